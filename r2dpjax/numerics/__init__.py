@@ -1,0 +1,1 @@
+"""The float64 boundary, argument checks, special functions, quadrature and roots."""

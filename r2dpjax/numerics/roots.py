@@ -1,0 +1,80 @@
+"""Elementwise roots of increasing functions, with implicit derivatives of every order."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.numerics.precision import Real
+
+Function = Callable[[Array], Array]
+
+
+def implicit(residual: Function, root: Array) -> Array:
+    """Give a known root of an elementwise ``residual`` the derivatives that it implies."""
+    return jax.lax.custom_root(
+        residual,
+        jax.lax.stop_gradient(root),
+        solve=lambda _, root: root,
+        tangent_solve=lambda linear, y: y / linear(jnp.ones_like(y)),
+    )
+
+
+class _Search(NamedTuple):
+    step: Array
+    x: Array
+    low: Array
+    high: Array
+    last_x: Array
+    last_value: Array
+    last_move: Array
+    done: Array
+
+
+def find_root(
+    function: Function, guess: Array, low: Real, high: Real, tolerance: float = 4e-15
+) -> Array:
+    """Find where an elementwise increasing function crosses 0, without derivatives.
+
+    The method is the secant inside a bracket, with bisection when that stalls. Its first step
+    assumes slope 1, which suits a logarithm as a function of a logarithm. NaN counts as
+    positive. With no crossing in ``[low, high]`` the result is the nearer end. ``guess`` has
+    the result's shape.
+    """
+
+    def advance(s: _Search) -> _Search:
+        value = function(s.x)
+        below = value < 0
+        low, high = jnp.where(below, s.x, s.low), jnp.where(below, s.high, s.x)
+        slope = jnp.where(s.step == 0, 1.0, (value - s.last_value) / (s.x - s.last_x))
+        move = jnp.where(value == 0, 0.0, -value / slope)
+        resolution = tolerance * jnp.maximum(1.0, jnp.abs(s.x))
+        converged = (jnp.abs(move) <= resolution) & (jnp.abs(value) < 1e-6)
+        inside = (s.x + move > low) & (s.x + move < high)
+        shrinking = (s.step < 8) | (jnp.abs(move) < 0.6 * s.last_move)
+        reach = 2.0 ** (s.step + 1.0)
+        secant = converged | (inside & shrinking & (s.step < 60))
+        move = jnp.clip(jnp.where(secant, move, (low + high) / 2 - s.x), -reach, reach)
+        done = s.done | converged | ~(high - low > resolution)
+        x = jnp.where(s.done, s.x, s.x + move)
+        return _Search(s.step + 1, x, low, high, s.x, value, jnp.abs(move), done)
+
+    guess, low, high = jax.lax.stop_gradient(jnp.broadcast_arrays(guess, 1.0 * low, 1.0 * high))
+    x = jnp.clip(guess, low, high)
+    start = _Search(jnp.zeros((), int), x, low, high, x, x, x, jnp.isnan(x))
+    end = jax.lax.while_loop(lambda s: ~s.done.all() & (s.step < 140), advance, start)
+    return jax.lax.stop_gradient(end.x)
+
+
+def increasing_root(
+    function: Function, guess: Array, low: Real, high: Real, tolerance: float = 4e-15
+) -> Array:
+    """Return `find_root`'s result, differentiable in whatever ``function`` closes over."""
+    return jax.lax.custom_root(
+        function,
+        jax.lax.stop_gradient(guess),
+        solve=lambda function, guess: find_root(function, guess, low, high, tolerance),
+        tangent_solve=lambda linear, y: y / linear(jnp.ones_like(y)),
+    )

@@ -1,0 +1,88 @@
+"""Special functions whose values and derivatives survive their degenerate ends.
+
+Each branch is fed a harmless argument where it is not selected, so that it cannot put NaN into
+a gradient.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.numerics.precision import Real
+
+# log(sinh(x/2) / (x/2)) = sum over n of B(2n) x^(2n) / (2n (2n)!), with B the Bernoulli numbers.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_LOG_SINHC = [b / (2 * n * math.factorial(2 * n)) for n, b in enumerate(_BERNOULLI, start=1)]
+
+
+def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Evaluate an elementwise function and its derivative. ``x`` has the result's shape."""
+
+    def total(x: Array) -> tuple[Array, Array]:
+        value = function(x)
+        return value.sum(), value
+
+    slope, value = jax.grad(total, has_aux=True)(x)
+    return value, slope
+
+
+def horner(coefficients: Sequence[float], x: Real) -> Real:
+    """Evaluate a polynomial whose coefficients start with the constant term."""
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
+def log_exprel(x: Real) -> Array:
+    """Return log((e^x - 1) / x), the log-MGF of the uniform law on [0, 1]."""
+    small = jnp.abs(x) < 0.7
+    near = jnp.where(small, x, 0.0)
+    far = jnp.where(small, 1.0, jnp.abs(x))
+    series = near / 2 + near * near * horner(_LOG_SINHC, near * near)
+    direct = jnp.where(x > 0, x, 0.0) + jnp.log1p(-jnp.exp(-far)) - jnp.log(far)
+    return jnp.where(small, series, direct)
+
+
+def log1mexp(x: Real) -> Array:
+    """Return log(1 - e^x) for x <= 0."""
+    near = x > -math.log(2)
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
+    )
+
+
+@jax.custom_jvp
+def expm1(x: Real) -> Array:
+    """Return e^x - 1. JAX derives its own as 1 + expm1(x), which is 0 below x = -37."""
+    return jnp.expm1(x)
+
+
+expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
+
+
+def log_mix(probs: Sequence[Real], logs: Sequence[Real]) -> Array:
+    """Return log(sum of p * e^l) for probabilities that add up to 1.
+
+    A result near 0 keeps its relative accuracy, and a term of probability 0 has no effect on
+    the value even if it is infinite.
+    """
+    terms = [
+        (p, jnp.where((p == 0) & jnp.isinf(x), 0.0, x)) for p, x in zip(probs, logs, strict=True)
+    ]
+    top = functools.reduce(jnp.maximum, (jnp.where(p > 0, x, -jnp.inf) for p, x in terms))
+    top = jax.lax.stop_gradient(top)
+    finite = jnp.isfinite(top)
+    shift = jnp.where(finite, top, 0.0)
+    excess = sum(p * expm1(jnp.minimum(x, 700.0)) for p, x in terms)
+    small = (jnp.abs(excess) < 0.5) & (top < 700)
+    total = sum(p * jnp.exp(jnp.minimum(x - shift, 700.0)) for p, x in terms)
+    result = jnp.where(
+        small,
+        jnp.log1p(jnp.where(small, excess, 0.0)),
+        shift + jnp.log(jnp.where(finite, total, 1.0)),
+    )
+    return jnp.where(finite, result, top)
