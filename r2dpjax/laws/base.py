@@ -1,0 +1,129 @@
+"""What every law has, and what follows from its log-MGF."""
+
+import abc
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.moments import inverse_moment_by_quadrature
+from r2dpjax.numerics.checks import FINITE, Checked
+from r2dpjax.numerics.kernels import kernel, sampler
+from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.special import value_and_slope
+
+Shape = tuple[int, ...]
+
+SMALLEST_RATE = 1e-307
+"""Samplers round a rate that underflows up to this, so that a rate is never 0."""
+
+
+class Free(NamedTuple):
+    """A positive parameter that the optimizer may move.
+
+    Random starts are log-uniform on ``[low, high]``, for a law whose mean is about 1. With
+    every parameter at its ``point``, the law is concentrated at 1; None means it cannot be.
+    """
+
+    low: float
+    high: float
+    point: float | None = None
+
+
+class Law(Checked):
+    """The law of a positive random rate. Subclass it to define your own.
+
+    A subclass declares its parameters as fields and writes `log_mgf` with JAX operations,
+    elementwise in ``t``. That is enough for accounting, metrics, optimization and `release`;
+    `sample` is needed only to simulate. The optimizer takes each field to be a positive number,
+    unless `free_parameters` and `from_free` say otherwise.
+
+    >>> import jax, jax.numpy as jnp, r2dpjax as r2
+    >>> class Exponential(r2.Law):
+    ...     scale: jax.Array
+    ...     def log_mgf(self, t):
+    ...         return jnp.where(self.scale * t < 1, -jnp.log1p(-self.scale * t), jnp.inf)
+    >>> print(Exponential(3.0).mean())
+    3.0
+    """
+
+    _scale_fields: ClassVar[tuple[str, ...]] = ()
+    """The fields that are multiplied when the rate is."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "log_mgf" in vars(cls):
+            argument = list(inspect.signature(cls.log_mgf).parameters)[1]
+            cls.log_mgf = kernel(**{argument: FINITE})(cls.log_mgf)  # type: ignore[method-assign]
+        if "sample" in vars(cls):
+            cls.sample = sampler(cls.sample)  # type: ignore[method-assign]
+
+    @abc.abstractmethod
+    def log_mgf(self, t: Real) -> Array:
+        """Return K(t) = log E[e^(tu)], which is +inf at and past a pole."""
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        """Draw rates, of shape ``shape + batch_shape``."""
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot be sampled: give it a method sample(self, key, shape)"
+        )
+
+    @kernel(t=FINITE)
+    def mgf(self, t: Real) -> Array:
+        """Return M(t) = E[e^(tu)]."""
+        return jnp.exp(self.log_mgf(t))
+
+    @kernel()
+    def mean(self) -> Array:
+        """Return E[u] = K′(0)."""
+        return log_mgf_and_slope(self, 0.0)[1]
+
+    @property
+    @float64
+    def batch_shape(self) -> Shape:
+        """The shape of a batch of laws, or () for a single one."""
+        return jax.eval_shape(lambda: self.log_mgf(0.0)).shape
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        """Name the positive numbers that the optimizer searches over."""
+        fields = (f for f in dataclasses.fields(cls) if not f.metadata.get("static"))
+        return {field.name: Free(0.1, 10.0) for field in fields}
+
+    @classmethod
+    def from_free(cls, **free: Real) -> "Law":
+        """Build a law from values of its `free_parameters`."""
+        return cls(**free)
+
+    def _tail_index(self) -> Real:
+        """Return the a for which M(-x) decays like x^-a, or a huge number if it is faster."""
+        x = 1e60 / self.mean()
+        value, slope = log_mgf_and_slope(self, -x)
+        # Rounded down, so that the moment of order exactly a counts as divergent.
+        return jnp.where(value > -jnp.inf, x * slope * (1 - 1e-13), jnp.inf)
+
+    def _log_inverse_moment(self, p: Real) -> Array:
+        """Return log E[u^-p], which is +inf from the tail index on."""
+        mean, index = jax.lax.stop_gradient((self.mean(), self._tail_index()))
+        return inverse_moment_by_quadrature(self.log_mgf, p, mean, index)
+
+
+def log_mgf_and_slope(law: Law, t: Real) -> tuple[Array, Array]:
+    """Return K(t) and K′(t), the second from `jax.grad`. Then M′ is e^K K′."""
+    shape = jnp.broadcast_shapes(jnp.shape(t), law.batch_shape)
+    return value_and_slope(law.log_mgf, jnp.broadcast_to(jnp.asarray(t, float), shape))
+
+
+def sample_broadcast(law: Law, key: Array, shape: Shape) -> Array:
+    """Draw independent rates of exactly ``shape``, to which the law's batch broadcasts."""
+    batch = law.batch_shape
+    rank = len(batch)
+    front, back = shape[: len(shape) - rank], shape[len(shape) - rank :]
+    repeats = tuple(size if own == 1 else 1 for size, own in zip(back, batch, strict=True))
+    draws = law.sample(key, front + repeats)
+    pairs = [len(front) + axis + offset for axis in range(rank) for offset in (0, rank)]
+    return draws.transpose(*range(len(front)), *pairs).reshape(shape)

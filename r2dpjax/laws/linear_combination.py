@@ -1,0 +1,68 @@
+"""Weighted sums of independent rates, and the scaling of any law."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import SMALLEST_RATE, Law, Shape, sample_broadcast
+from r2dpjax.laws.terms import as_terms, term_rules
+from r2dpjax.numerics.checks import Rule
+from r2dpjax.numerics.precision import Real
+
+
+class LinearCombination(Law):
+    """The sum of ``weights[i] · u[i]`` over independent rates: K(t) = Σ K_i(weights[i] · t).
+
+    In a batch, the last axis of ``weights`` runs over the laws.
+
+    >>> import r2dpjax as r2
+    >>> print(LinearCombination([2.0, 1.0], [r2.Gamma(3.0, 1.0), r2.Uniform(0.0, 1.0)]).mean())
+    6.5
+    """
+
+    weights: Real
+    laws: tuple[Law, ...]
+
+    _scale_fields: ClassVar = ("weights",)
+
+    def __init__(self, weights: Real, laws: Sequence[Law]) -> None:
+        self.weights, self.laws = as_terms("weights", weights, laws)
+
+    def rules(self) -> Iterator[Rule]:
+        return term_rules("weights", self.weights)
+
+    def _terms(self) -> Iterator[tuple[Real, Law]]:
+        return ((self.weights[..., i], law) for i, law in enumerate(self.laws))
+
+    def log_mgf(self, t: Real) -> Array:
+        return jnp.asarray(sum(law.log_mgf(weight * t) for weight, law in self._terms()))
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        keys = jax.random.split(key, len(self.laws))
+        rates = sum(
+            weight * sample_broadcast(law, key, shape + self.batch_shape)
+            for key, (weight, law) in zip(keys, self._terms(), strict=True)
+        )
+        return jnp.maximum(rates, SMALLEST_RATE)
+
+    def _tail_index(self) -> Real:
+        return sum(jnp.where(weight > 0, law._tail_index(), 0.0) for weight, law in self._terms())
+
+
+def scaled(law: Law, factor: Real) -> Law:
+    """Return the law of ``factor · u``: of the same class if that has a scale, else wrapped."""
+    names = vars(type(law)).get("_scale_fields")  # a subclass may have added fields of its own
+    if not names:
+        return LinearCombination([factor], [law])
+    if isinstance(law, LinearCombination):
+        factor = jnp.asarray(factor)[..., None]
+
+    def multiply(value: Real) -> Array:
+        infinite = jnp.isinf(value)  # kept out of the product, whose gradient would be NaN
+        return jnp.where(infinite, value, factor * jnp.where(infinite, 0.0, value))
+
+    return dataclasses.replace(law, **{name: multiply(getattr(law, name)) for name in names})

@@ -1,0 +1,54 @@
+"""Negative moments of a law from its MGF alone."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.special import gammaln
+
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.quadrature import leading
+
+_SCAN_STEP = 4.0
+_SCAN = np.arange(-22.0, 300.0, _SCAN_STEP)
+_NODES = 320
+
+
+def inverse_moment_by_quadrature(
+    log_mgf: Callable[[Array], Array], p: Real, mean: Array, tail_index: Real
+) -> Array:
+    """Return log E[u^-p] = log(∫ x^(p-1) M(-x) dx / Γ(p)).
+
+    In y = log x the integrand is analytic and falls exponentially at both ends, at the rates p
+    and ``tail_index - p``. A coarse scan finds the window outside which it is negligible or
+    purely exponential. The trapezoid rule covers that window, and two geometric series cover
+    the rest, which is most of the integral when p is near 0 or near the tail index.
+    """
+    ndim = len(jnp.broadcast_shapes(jnp.shape(p), mean.shape))
+    finite = p < tail_index
+    p = jnp.where(finite, p, tail_index / 2)
+
+    y = leading(_SCAN, ndim) - jnp.log(mean)
+    k = stop_gradient(log_mgf(-jnp.exp(y)))
+    height = stop_gradient(p) * y + k
+    matters = height > height.max(0) - 32
+    decay = -jnp.diff(k, axis=0, append=-jnp.inf) / _SCAN_STEP
+    power_law = jnp.abs(decay - tail_index) < 1e-10 * (1 + tail_index) * (tail_index < 1e30)
+    power_law = power_law.at[-1].set(power_law[-2])
+    first = jnp.where(matters, y, jnp.inf).min(0) - _SCAN_STEP
+    last = jnp.maximum(jnp.where(matters & ~power_law, y, -jnp.inf).max(0), first) + _SCAN_STEP
+
+    step = (last - first) / (_NODES - 1)
+    y = first + step * leading(np.arange(_NODES), ndim)
+    height = p * y + log_mgf(-jnp.exp(y))
+    top = stop_gradient(height.max(0))
+    terms = jnp.exp(height - top)
+    # The tail's rate is read off the integrand, so that it has derivatives in the parameters.
+    fall = height[-2] - height[-1]
+    fall += stop_gradient(jnp.where(power_law[-1], (tail_index - p) * step - fall, 0.0))
+    fall = jnp.where(fall > 0, jnp.minimum(fall, 50.0), 50.0)
+    total = terms.sum(0) + terms[0] / jnp.expm1(jnp.minimum(p * step, 50.0))
+    total += terms[-1] / jnp.expm1(fall)
+    return jnp.where(finite, top + jnp.log(step * total) - gammaln(p), jnp.inf)

@@ -1,0 +1,40 @@
+"""The constant rate."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import Free, Law, Shape
+from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.precision import Real
+
+
+class PointMass(Law):
+    """The rate is always ``value``, so K(t) = value · t and the noise is plain Laplace.
+
+    >>> print(PointMass(1.5).log_mgf(-2.0))
+    -3.0
+    """
+
+    value: Real = parameter("value", POSITIVE)
+
+    _scale_fields: ClassVar = ("value",)
+
+    def log_mgf(self, t: Real) -> Array:
+        return self.value * t
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        return tfd().Deterministic(self.value).sample(shape, seed=key)
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        return {"value": Free(0.3, 1.0, point=1.0)}
+
+    def _tail_index(self) -> Real:
+        return jnp.inf
+
+    def _log_inverse_moment(self, p: Real) -> Array:
+        return -p * jnp.log(self.value)

@@ -1,0 +1,39 @@
+"""The Rayleigh law."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
+from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.precision import Real
+
+
+class Rayleigh(Law):
+    """The Rayleigh law, of density (u / scale²) · exp(-u² / (2 scale²)).
+
+    >>> print(Rayleigh(scale=1.0).mean().round(6))
+    1.253314
+    """
+
+    scale: Real = parameter("scale", POSITIVE)
+
+    _scale_fields: ClassVar = ("scale",)
+
+    def log_mgf(self, t: Real) -> Array:
+        return gaussian_piece_log_mgf(self.scale * t, 0.0, jnp.inf, size_biased=True)
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        law = tfd().Weibull(jnp.full((), 2.0, float), 2**0.5 * self.scale)
+        return jnp.maximum(law.sample(shape, seed=key), SMALLEST_RATE)
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        return {"scale": Free(0.3, 1.0)}
+
+    def _tail_index(self) -> Real:
+        return 2.0

@@ -1,0 +1,105 @@
+"""The truncated normal law."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erf
+
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
+from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
+from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.precision import Real
+
+
+class TruncatedNormal(Law):
+    """A normal law conditioned to lie in ``[low, high]``, where ``high`` may be inf.
+
+    ``loc`` and ``scale`` are those of the normal before truncation, and the interval may lie
+    any distance into its tail.
+
+    >>> print(TruncatedNormal(loc=-30.0, scale=1.0, low=0.0, high=5.0).mean().round(6))
+    0.03326
+    """
+
+    loc: Real = parameter("loc", FINITE)
+    scale: Real = parameter("scale", POSITIVE)
+    low: Real = parameter("low", NON_NEGATIVE)
+    high: Real = parameter("high", POSITIVE_OR_INF)
+
+    _scale_fields: ClassVar = ("loc", "scale", "low", "high")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("high", self.high, self.high >= self.low, "at least low")
+
+    def _standardized(self) -> tuple[Array, Array]:
+        """Return the interval's start and width in standard deviations."""
+        bounded = self.high < jnp.inf
+        width = (jnp.where(bounded, self.high, 0.0) - self.low) / self.scale
+        return (self.low - self.loc) / self.scale, jnp.where(bounded, width, jnp.inf)
+
+    def log_mgf(self, t: Real) -> Array:
+        return self.low * t + gaussian_piece_log_mgf(self.scale * t, *self._standardized())
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        # TFP's own truncated normal inverts the CDF, which collapses onto an end of the
+        # interval in the far tails. So choose a side of the mode, then a distance from it.
+        shape = shape + self.batch_shape
+        side_key, distance_key = jax.random.split(key)
+        alpha, width = self._standardized()
+        left = jnp.clip(-alpha, 0.0, width)
+        right = width - left
+        mass_left, mass_right = erf(left / 2**0.5), erf(right / 2**0.5)
+        leftward = _uniform(side_key, shape) * (mass_left + mass_right) < mass_left
+        room = jnp.where(leftward, left, right)
+        distance = _normal_excess(distance_key, jnp.abs(alpha + left), room)
+        mode = jnp.clip(self.loc, self.low, self.high)
+        rates = mode + self.scale * jnp.where(leftward, -distance, distance)
+        return jnp.clip(rates, jnp.maximum(self.low, SMALLEST_RATE), self.high)
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        return {
+            "low": Free(0.03, 0.7, point=1.0),
+            "width": Free(1.0, 10.0, point=0.0),
+            "scale": Free(0.3, 3.0, point=1.0),
+            "lean": Free(0.4, 2.5, point=1.0),
+        }
+
+    @classmethod
+    def from_free(cls, **free: Real) -> Law:
+        low, scale, lean = free["low"], free["scale"], free["lean"]
+        return cls(low + scale * (lean - 1 / lean), scale, low, low + free["width"])
+
+    def _tail_index(self) -> Real:
+        return jnp.where(self.low > 0, jnp.inf, 1.0)
+
+
+def _uniform(key: Array, shape: Shape) -> Array:
+    return tfd().Uniform(jnp.zeros(()), jnp.ones(())).sample(shape, seed=key)
+
+
+def _normal_excess(key: Array, start: Array, room: Array) -> Array:
+    """Draw z - start for a standard normal z conditioned to lie in ``[start, start + room]``.
+
+    This is rejection from a truncated exponential. More than half of the proposals are accepted
+    for every start >= 0.
+    """
+    start, room = jax.lax.stop_gradient((start, room))
+    peak = 2 / (start + jnp.hypot(start, 2.0))
+    rate = start + peak
+
+    def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, excess, pending = state
+        key, draw_key = jax.random.split(key)
+        position, test = _uniform(draw_key, (2, *room.shape))
+        proposal = -jnp.log1p(position * jnp.expm1(-rate * room)) / rate
+        rejected = test > jnp.exp(-((proposal - peak) ** 2) / 2)
+        return key, jnp.where(pending, proposal, excess), pending & rejected
+
+    state = (key, jnp.zeros(room.shape), jnp.ones(room.shape, bool))
+    return jax.lax.while_loop(lambda state: state[2].any(), propose, state)[1]

@@ -1,0 +1,60 @@
+"""The law with two rates, which is the best of all laws for an expected loss."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import Free, Law, Shape
+from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, parameter
+from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.special import log_mix
+
+
+class TwoPoint(Law):
+    """The rate is ``low`` with probability ``p_low``, and otherwise ``high``.
+
+    The low rate's weight is the one stored because an optimal one shrinks like e^-ε, and its
+    complement would round to 1.
+
+    >>> print(TwoPoint(low=1.0, high=3.0, p_low=0.25).mean())
+    2.5
+    """
+
+    low: Real = parameter("low", POSITIVE)
+    high: Real = parameter("high", POSITIVE)
+    p_low: Real = parameter("p_low", PROBABILITY)
+
+    _scale_fields: ClassVar = ("low", "high")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("high", self.high, self.high >= self.low, "at least low")
+
+    def log_mgf(self, t: Real) -> Array:
+        return log_mix((self.p_low, 1 - self.p_low), (self.low * t, self.high * t))
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        coin = tfd().Bernoulli(probs=jnp.broadcast_to(self.p_low, self.batch_shape), dtype=bool)
+        return jnp.where(coin.sample(shape, seed=key), self.low, self.high)
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        return {
+            "low": Free(0.03, 0.7, point=1.0),
+            "gap": Free(0.5, 5.0, point=0.0),
+            "odds": Free(0.01, 10.0, point=1.0),
+        }
+
+    @classmethod
+    def from_free(cls, **free: Real) -> Law:
+        return cls(free["low"], free["low"] + free["gap"], free["odds"] / (1 + free["odds"]))
+
+    def _tail_index(self) -> Real:
+        return jnp.inf
+
+    def _log_inverse_moment(self, p: Real) -> Array:
+        logs = (-p * jnp.log(self.low), -p * jnp.log(self.high))
+        return log_mix((self.p_low, 1 - self.p_low), logs)

@@ -1,0 +1,48 @@
+"""The uniform law."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, Rule, parameter
+from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.special import log_exprel
+
+
+class Uniform(Law):
+    """The rate is uniform on ``[low, high]``. Width 0 is allowed, and gives a point mass.
+
+    >>> print(Uniform(low=1.0, high=3.0).mean())
+    2.0
+    """
+
+    low: Real = parameter("low", NON_NEGATIVE)
+    high: Real = parameter("high", POSITIVE)
+
+    _scale_fields: ClassVar = ("low", "high")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("high", self.high, self.high >= self.low, "at least low")
+
+    def log_mgf(self, t: Real) -> Array:
+        return self.low * t + log_exprel((self.high - self.low) * t)
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        rates = tfd().Uniform(self.low, self.high).sample(shape, seed=key)
+        return jnp.maximum(rates, SMALLEST_RATE)
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        return {"low": Free(0.03, 0.7, point=1.0), "width": Free(0.3, 3.0, point=0.0)}
+
+    @classmethod
+    def from_free(cls, **free: Real) -> Law:
+        return cls(free["low"], free["low"] + free["width"])
+
+    def _tail_index(self) -> Real:
+        return jnp.where(self.low > 0, jnp.inf, 1.0)
