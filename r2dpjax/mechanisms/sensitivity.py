@@ -1,0 +1,77 @@
+"""How much one person can change a query's answer."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.numerics.checks import (
+    POSITIVE,
+    POSITIVE_OR_INF,
+    Checked,
+    Interval,
+    Rule,
+    as_real,
+    parameter,
+)
+from r2dpjax.numerics.precision import Real, is_traced
+
+
+class VectorSensitivity(Checked):
+    """One person changes at most ``l0`` entries, each by at most ``linf``, in all by ``l1``.
+
+    Leave out a bound that you do not have, but give ``l1`` or both of the others. Noise is
+    drawn independently for each entry, and every guarantee is for the whole array.
+
+    >>> import r2dpjax as r2
+    >>> histogram = VectorSensitivity(l0=2, linf=1.0)  # one person moves between two bins
+    >>> print(r2.epsilon(r2.R2DP(r2.PointMass(1.5), histogram)).round(9))
+    3.0
+    """
+
+    l0: Real = parameter("l0", Interval(1, math.inf, "[]"))
+    linf: Real = parameter("linf", POSITIVE_OR_INF)
+    l1: Real = parameter("l1", POSITIVE_OR_INF)
+
+    def __init__(self, l0: Real = None, linf: Real = None, l1: Real = None) -> None:
+        self.l0, self.linf, self.l1 = (math.inf if x is None else x for x in (l0, linf, l1))
+        count = as_real("l0", self.l0)
+        if not is_traced(count):
+            Rule("l0", count, count == count.round(), "a whole number of entries").enforce()
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        bounded = (self.l1 < math.inf) | (self.l0 * self.linf < math.inf)
+        yield Rule("l1", self.l1, bounded, "finite, unless l0 and linf both are")
+
+
+def as_sensitivity(value: Any) -> Any:
+    """Convert a mechanism's ``sensitivity`` argument."""
+    return value if isinstance(value, VectorSensitivity) else as_real("sensitivity", value)
+
+
+def sensitivity_rules(value: Any) -> Iterator[Rule]:
+    """Yield the rule for a scalar sensitivity. A `VectorSensitivity` has its own."""
+    if not isinstance(value, VectorSensitivity):
+        yield Rule("sensitivity", value, POSITIVE.contains(value), POSITIVE)
+
+
+class Bounds(NamedTuple):
+    """A sensitivity's three bounds, each tightened by the others. Only ``l0`` can be inf."""
+
+    l0: Array
+    linf: Array
+    l1: Array
+
+
+def bounds(sensitivity: Any) -> Bounds:
+    """Read a scalar or vector sensitivity in one form."""
+    if not isinstance(sensitivity, VectorSensitivity):
+        value = jnp.asarray(sensitivity)
+        return Bounds(jnp.ones(()), value, value)
+    l0, linf, l1 = map(jnp.asarray, (sensitivity.l0, sensitivity.linf, sensitivity.l1))
+    linf = jnp.where(linf <= l1, linf, l1)
+    capped = l0 * linf <= l1
+    return Bounds(l0, linf, jnp.where(capped, jnp.where(capped, l0, 1.0) * linf, l1))

@@ -1,0 +1,133 @@
+"""The staircase mechanism."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from r2dpjax.laws.base import Shape
+from r2dpjax.mechanisms.base import PANEL_NODES, Mechanism
+from r2dpjax.mechanisms.laplace import standard_laplace
+from r2dpjax.mechanisms.sensitivity import VectorSensitivity, as_sensitivity, bounds
+from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
+from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.quadrature import leading, panels
+from r2dpjax.numerics.special import log_exprel
+
+_EXACT_STAIRS = 200
+"""Expectations follow this many stairs exactly, and a smooth envelope beyond them."""
+
+
+class Stairs(NamedTuple):
+    """The geometry of one entry's noise. Lengths other than ``period`` are in periods."""
+
+    epsilon: Array  # the fall of the log-density in one period
+    period: Array
+    step: Array
+    ratio: Array  # e^-epsilon
+    area: Array  # under one period whose upper level is 1
+
+
+class Staircase(Mechanism):
+    """Piecewise constant noise, optimal for one query under pure ε when ``step`` is tuned.
+
+    The density falls by the factor e^-epsilon at |x| = (k + step) · sensitivity, for k = 0, 1
+    and so on. The default step, 1/(1 + e^(epsilon/2)), minimizes the mean absolute error;
+    `compare` tunes it to any metric. For a vector, ``epsilon`` is the total: each changed entry
+    costs a whole stair, so the stairs are ``linf`` long and fall by epsilon/l0.
+
+    The mechanism is Geng and Viswanath's, and the R²DP paper's main baseline.
+
+    >>> import r2dpjax as r2
+    >>> print(r2.Usefulness(0.1)(Staircase(epsilon=5.0, step=0.1)).round(4))
+    0.9365
+    """
+
+    epsilon: Real = parameter("epsilon", POSITIVE)
+    sensitivity: Real
+    step: Real = parameter("step", PROBABILITY)
+
+    def __init__(self, epsilon: Real, sensitivity: Real = 1.0, step: Real = None) -> None:
+        self.epsilon = epsilon = as_real("epsilon", epsilon)
+        self.sensitivity = sensitivity = as_sensitivity(sensitivity)
+        if step is None:
+            entries = sensitivity.l0 if isinstance(sensitivity, VectorSensitivity) else 1.0
+            xp: Any = jnp if is_traced(epsilon, entries) else np
+            odds = xp.exp(-abs(epsilon) / entries / 2)
+            step = odds / (1 + odds)
+        self.step = step
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        if isinstance(self.sensitivity, VectorSensitivity):
+            l0 = self.sensitivity.l0
+            yield Rule("l0", l0, l0 < math.inf, "finite, since each changed entry costs a stair")
+
+    def _stairs(self) -> Stairs:
+        l0, period, _ = bounds(self.sensitivity)
+        epsilon = self.epsilon / l0
+        ratio = jnp.exp(-epsilon)
+        step = jnp.where(self.step == 0, 1.0, self.step)  # the same density
+        return Stairs(epsilon, period, step, ratio, step + (1 - step) * ratio)
+
+    def _log_density(self, x: Real) -> Array:
+        s = self._stairs()
+        falls = jnp.floor(x / s.period)
+        falls += jnp.where(x / s.period - falls >= s.step, 1.0, 0.0)
+        return jnp.log(-jnp.expm1(-s.epsilon) / (2 * s.period * s.area)) - falls * s.epsilon
+
+    def _log_tail(self, x: Real) -> Array:
+        s = self._stairs()
+        whole = jnp.floor(x / s.period)
+        part = x / s.period - whole
+        upper = part < s.step
+        share = -jnp.expm1(-s.epsilon) / s.area
+        passed = share * jnp.where(upper, part, s.step + (part - s.step) * s.ratio)
+        # Once most of a period's mass is passed, add up what is left instead of subtracting.
+        early = passed < 0.5
+        lower_left = jnp.where(upper, 1 - s.step, 1 - part)
+        left = jnp.log1p(share * lower_left) - s.epsilon
+        ahead = ~early & upper
+        on_upper = jnp.where(ahead, share * (s.step - part) + jnp.exp(left), 1.0)
+        late = jnp.where(upper, jnp.log(on_upper), left)
+        return jnp.where(early, jnp.log1p(-jnp.where(early, passed, 0.0)), late) - whole * s.epsilon
+
+    def _inverse_tail(self, log_tail: Real) -> Array:
+        s = self._stairs()
+        whole = jnp.floor(-log_tail / s.epsilon)
+        rest = log_tail + whole * s.epsilon
+        share = -jnp.expm1(-s.epsilon) / s.area
+        from_start = -jnp.expm1(rest) / share
+        from_end = jnp.expm1(jnp.minimum(rest + s.epsilon, 700.0)) / share
+        upper = from_end > 1 - s.step
+        return s.period * (whole + jnp.where(upper, from_start, 1 - from_end))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        draws = standard_laplace(key, shape + self.batch_shape)
+        return jnp.sign(draws) * self._inverse_tail(-jnp.abs(draws))
+
+    def _quadrature(self, breakpoints: Array) -> tuple[Array, Array, Array]:
+        s = self._stairs()
+        batch = jnp.broadcast_shapes(self.batch_shape, breakpoints.shape[1:])
+        whole = leading(np.arange(_EXACT_STAIRS + 1.0), len(batch))
+        parts = ((whole + s.step) * s.period, whole * s.period, leading(breakpoints, len(batch)))
+        corners = jnp.concatenate([jnp.broadcast_to(x, (len(x), *batch)) for x in parts])
+        x, weights = panels(self._edges(corners), PANEL_NODES)
+        # The envelope is Laplace noise with the same mass in each period. Moving its nodes
+        # gives it the same mean there too.
+        far = x > _EXACT_STAIRS * s.period
+        envelope = jnp.log(s.epsilon / s.period) - s.epsilon * x / s.period
+        mean = (s.step**2 + (1 - s.step**2) * s.ratio) / (2 * s.area)
+        envelope_mean = jax.grad(lambda t: log_exprel(t).sum())(-s.epsilon)
+        log_density = jnp.where(far, envelope, math.log(2) + self._log_density(x))
+        return x + jnp.where(far, (mean - envelope_mean) * s.period, 0.0), weights, log_density
+
+    def _log_moment(self, p: Real) -> Array:
+        x, weights, log_density = self._quadrature(jnp.zeros((0, *jnp.shape(p))))
+        logs = jnp.where(weights > 0, p * jnp.log(jnp.where(x > 0, x, 1.0)) + log_density, -jnp.inf)
+        return logsumexp(logs, axis=0, b=weights)

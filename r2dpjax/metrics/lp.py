@@ -1,0 +1,35 @@
+"""Moments of the error."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.precision import Real
+
+
+class Lp(TwoBasinMetric):
+    """(E|noise|^p)^(1/p) for any p > 0, and inf where that diverges. Lower is better.
+
+    Its loss is E|noise|^p, which for R²DP is Γ(p + 1) · E[u^-p].
+
+    >>> import r2dpjax as r2
+    >>> print(Lp([1.0, 2.0])(r2.R2DP(r2.Gamma(2.0, 1.0))).round(6))
+    [ 1. inf]
+    """
+
+    p: Real = parameter("p", POSITIVE)
+
+    def _log_loss(self, mechanism: Mechanism) -> Array:
+        return mechanism._log_moment(self.p)
+
+    def _from_log_loss(self, log_loss: Real) -> Array:
+        return jnp.exp(log_loss / self.p)
+
+    def _objective(self, mechanism: Mechanism) -> Array:
+        return self._log_loss(mechanism) / self.p
+
+    def _rate_at_slope(self, log_slope: Real) -> Array:
+        return jnp.exp((jnp.log(self.p) + gammaln(self.p + 1) - log_slope) / (self.p + 1))

@@ -1,0 +1,39 @@
+"""The chance that the error is small."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.special import expm1
+
+
+class Usefulness(TwoBasinMetric):
+    """P(|noise| <= gamma), which for R²DP is 1 - M(-gamma). Higher is better.
+
+    Its loss is the chance of a miss, 1 minus the value.
+
+    >>> import r2dpjax as r2
+    >>> print(Usefulness(0.1)(r2.Laplace(5.0)).round(4))
+    0.3935
+    """
+
+    gamma: Real = parameter("gamma", POSITIVE)
+
+    maximize: ClassVar[bool] = True
+
+    def _log_loss(self, mechanism: Mechanism) -> Array:
+        return mechanism._log_tail(self.gamma)
+
+    def _from_log_loss(self, log_loss: Real) -> Array:
+        return -expm1(log_loss)
+
+    def _objective(self, mechanism: Mechanism) -> Array:
+        return -jnp.log(-self._log_loss(mechanism))
+
+    def _rate_at_slope(self, log_slope: Real) -> Array:
+        return (jnp.log(self.gamma) - log_slope) / self.gamma
