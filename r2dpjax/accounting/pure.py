@@ -13,11 +13,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.base import Law, log_mgf_and_slope
-from r2dpjax.mechanisms import R2DP, Laplace, Mechanism, Staircase, VectorSensitivity
+from r2dpjax.mechanisms import (
+    R2DP,
+    Laplace,
+    Mechanism,
+    R2DPExponential,
+    RandomizedResponse,
+    Staircase,
+    VectorSensitivity,
+)
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.checks import check_type
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import Real
+
+AnyMechanism = Mechanism | R2DPExponential | RandomizedResponse
 
 _ROUNDING = 1e-13
 """Bounds the error of ε, relative to 1 + ε. The tests hold every law to it against mpmath."""
@@ -29,7 +39,7 @@ def shift_epsilon(law: Law, shift: Real) -> Array:
     return jnp.log(law.mean() / slope) - value
 
 
-def _initial_slope(law: Law) -> Array:
+def initial_slope(law: Law) -> Array:
     """Return ε′(0) = K′(0) + K″(0)/K′(0)."""
     zero = jnp.zeros(law.batch_shape)
     mean, variance = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (zero + 1,))
@@ -43,7 +53,7 @@ def r2dp_epsilon(mechanism: R2DP, *, round_up: bool = True) -> Array:
     epsilon = entries * shift_epsilon(law, l1 / entries)
     if not (round_up or isinstance(mechanism.sensitivity, VectorSensitivity)):
         return epsilon
-    tangent = l1 * _initial_slope(law)
+    tangent = l1 * initial_slope(law)
     epsilon = jnp.where(jnp.isinf(l0), tangent, epsilon)
     if not round_up:
         return epsilon
@@ -57,14 +67,17 @@ def r2dp_epsilon(mechanism: R2DP, *, round_up: bool = True) -> Array:
 
 
 @kernel()
-def pure_epsilon(mechanism: Mechanism) -> Array:
+def pure_epsilon(mechanism: AnyMechanism) -> Array:
     """Return the least ε for which one use of the mechanism is ε-DP, rounded up."""
-    check_type("mechanism", mechanism, Mechanism, "a mechanism such as r2.R2DP(law)")
+    kinds = (Mechanism, R2DPExponential, RandomizedResponse)
+    check_type("mechanism", mechanism, kinds, "a mechanism such as r2.R2DP(law)")
     if isinstance(mechanism, R2DP):
         return r2dp_epsilon(mechanism)
-    by_design = isinstance(mechanism, Laplace | Staircase)
-    epsilon = mechanism.epsilon if by_design else jnp.inf  # type: ignore[attr-defined]
-    return jnp.broadcast_to(epsilon, mechanism.batch_shape)
+    if isinstance(mechanism, R2DPExponential):
+        return -2 * (1 + _ROUNDING) * mechanism.law.log_mgf(-mechanism.sensitivity)
+    if isinstance(mechanism, Laplace | Staircase | RandomizedResponse):
+        return jnp.broadcast_to(mechanism.epsilon, mechanism.batch_shape)
+    return jnp.full(mechanism.batch_shape, jnp.inf)
 
 
 @kernel()

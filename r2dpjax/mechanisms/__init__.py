@@ -1,10 +1,23 @@
 """Noise distributions, each with the sensitivity of the query that it protects."""
 
 from r2dpjax.mechanisms.base import Mechanism
+from r2dpjax.mechanisms.exponential import R2DPExponential
 from r2dpjax.mechanisms.gaussian import Gaussian
 from r2dpjax.mechanisms.laplace import Laplace
 from r2dpjax.mechanisms.r2dp import R2DP
+from r2dpjax.mechanisms.r2dp_gaussian import R2DPGaussian
+from r2dpjax.mechanisms.randomized_response import RandomizedResponse
 from r2dpjax.mechanisms.sensitivity import VectorSensitivity
 from r2dpjax.mechanisms.staircase import Staircase
 
-__all__ = ["R2DP", "Gaussian", "Laplace", "Mechanism", "Staircase", "VectorSensitivity"]
+__all__ = [
+    "R2DP",
+    "Gaussian",
+    "Laplace",
+    "Mechanism",
+    "R2DPExponential",
+    "R2DPGaussian",
+    "RandomizedResponse",
+    "Staircase",
+    "VectorSensitivity",
+]

@@ -1,0 +1,124 @@
+"""Sums of independent privacy losses on a grid, by Fourier transform.
+
+A transform's rounding error is about 1e-16 of the largest probability, which would swamp a small
+δ. So the distributions are first tilted by e^(t · loss), with t chosen to bring the losses that
+decide δ to the middle, and the tilt is undone in logarithms. A bound on the rounding error is
+added to every probability, and mass outside the transform's window is charged as well.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from r2dpjax.accounting.cells import Atoms, upper_share
+
+MOST_POINTS = 2**23
+LOG_OUTSIDE = -60.0
+"""The log of the tilted probability that may lie beyond each end of a window."""
+
+_NOISE = 2e-15
+
+
+class Term(NamedTuple):
+    """``count`` independent losses, each ``index`` grid steps with probability ``mass``."""
+
+    index: np.ndarray
+    mass: np.ndarray
+    count: float
+
+    def tilt(self, rate: float) -> tuple[float, "Term"]:
+        """Return log E[e^(rate · index)], and the term with that factor in its masses."""
+        logs = np.log(self.mass) + rate * self.index
+        mass = np.exp(logs - logs.max())
+        return float(logs.max() + np.log(mass.sum())), self._replace(mass=mass / mass.sum())
+
+
+class Sum(NamedTuple):
+    """Grid point ``start + i`` has probability at most mass[i] · e^(log_scale - rate · i)."""
+
+    start: int
+    mass: np.ndarray
+    rate: float
+    log_scale: float
+    log_above: float  # bounds the probability of all later points
+
+
+def on_grid(entry: Atoms, count: float, step: float) -> Term:
+    """Move each atom to the grid points on either side of it, and add the mirror images."""
+    below = np.floor(entry.loss / step)
+    up = upper_share(entry.loss, below * step, (below + 1) * step)
+    index, place = np.unique(np.concatenate([below, below + 1]), return_inverse=True)
+    mass = np.bincount(place, np.concatenate([entry.mass * (1 - up), entry.mass * up]))
+    index, mass = np.append(index, -index), np.append(mass, mass * np.exp(-index * step))
+    # Far below 0 a mirror image is too unlikely to be worth its place, so it counts as 0.
+    index = np.where((index < 0) & (mass < 1e-40), 0.0, index)
+    return Term(index[mass > 0], mass[mass > 0], count)
+
+
+def cumulants(terms: Sequence[Term], rate: float) -> tuple[float, float, float]:
+    """Return the sum's log E[e^(rate · index)], and its mean and variance under that tilt."""
+    total = np.zeros(3)
+    for term in terms:
+        level, tilted = term.tilt(rate)
+        mean = tilted.mass @ term.index
+        total += term.count * np.array([level, mean, tilted.mass @ (term.index - mean) ** 2])
+    return tuple(total)
+
+
+def bisect(holds: Callable[[float], bool], low: float, high: float, steps: int) -> float:
+    """Return a point near the lowest at which a monotone condition holds, or ``high``."""
+    for _ in range(steps):
+        middle = (low + high) / 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
+
+
+def window(terms: Sequence[Term], rate: float) -> tuple[int, int]:
+    """Return the first and last grid points that the tilted sum needs, by Chernoff's bound."""
+    level, _, variance = cumulants(terms, rate)
+    first, last = (sum(t.count * end(t.index) for t in terms) for end in (np.min, np.max))
+    low, high = first, last
+    for extra in np.geomspace(1e-4, 100, 13) * 11 / math.sqrt(variance + 1):
+        high = min(high, (cumulants(terms, rate + extra)[0] - level - LOG_OUTSIDE) / extra)
+        low = max(low, -(cumulants(terms, rate - extra)[0] - level - LOG_OUTSIDE) / extra)
+    if rate > 0:  # under a strong tilt, the ε sought lies a few times 1/rate below the mass
+        low = max(low - 4 / rate, min(low, 0.0), first)
+    return math.floor(low) - 1, math.ceil(high) + 1
+
+
+def convolve(terms: Sequence[Term], rate: float, low: int, high: int) -> Sum:
+    """Add up the terms on the grid points from ``low`` to at least ``high``."""
+    size = 1 << max(high - low, 15).bit_length()
+    log_size, phase = np.zeros((2, size // 2 + 1))
+    error = np.full(size // 2 + 1, _NOISE)
+    log_scale, centre = -rate * low, 0
+    for term in terms:
+        level, tilted = term.tilt(rate)
+        middle = round(tilted.mass @ term.index)
+        places = (term.index.astype(np.int64) - middle) % size
+        spectrum = np.fft.rfft(np.bincount(places, tilted.mass, size))
+        # To first order in the noise, a power's error is count · noise · |spectrum|^(count - 1).
+        magnitude = np.abs(spectrum) + _NOISE
+        log_size += term.count * np.log(magnitude)
+        phase += term.count * np.angle(spectrum)
+        error += 2 * term.count * _NOISE / magnitude
+        reach = rate * float(np.abs(term.index).max())
+        log_scale += term.count * (level + 1e-15 * (1 + abs(level) + reach))
+        centre += int(term.count) * middle
+    mass = np.roll(np.fft.irfft(np.exp(log_size + 1j * phase), size), (centre - low) % size)
+    mass = np.maximum(mass, 0.0) + 2 * float(np.exp(log_size) @ error) / size
+    bounded = low + size > sum(term.count * term.index.max() for term in terms)
+    log_above = -math.inf if bounded else log_scale - rate * (high - low) + LOG_OUTSIDE
+    return Sum(low, mass, rate, log_scale, log_above)
+
+
+def log_delta(total: Sum, step: float, point: float) -> float:
+    """Return log δ at the loss ``point · step``, for a point at or after the sum's start."""
+    offset = point - total.start
+    first = min(math.floor(offset) + 1, len(total.mass))
+    ahead = np.arange(first, len(total.mass)) - offset
+    inner = total.mass[first:] @ (np.exp(-total.rate * ahead) * -np.expm1(-step * ahead))
+    inside = total.log_scale - total.rate * offset + math.log(inner) if inner > 0 else -math.inf
+    return float(np.logaddexp(inside, total.log_above))

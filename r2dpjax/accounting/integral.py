@@ -1,0 +1,219 @@
+"""Expectations of the privacy loss of R²DP noise, by quadrature that reports its own error.
+
+An output at distance a from its true answer lies at distance Δ + a or Δ - a from the
+neighbouring answer. These are the two *sides*. With g the log-density, the loss is
+g(a) - g(Δ ± a), and both Rényi divergence and δ are integrals over a of
+
+    exp(g(a) + tilt · loss) · weight(loss),    summed over the sides,
+
+with a weight that is positive and increasing, so nothing cancels. `plan` splits panels in log a
+until the error is negligible, and `integrate` is the differentiable sum over those panels. Error
+that `plan` could not remove is added to the result.
+
+Comparing two rules cannot reveal a peak that both miss, so a panel is believed only when an
+envelope of its integrand agrees. The envelope rests on monotonicity. g falls with a, and so does
+the loss on the near side. On the far side the loss falls for Laplace mixtures, whose g is convex
+in a, and loss/(2a + Δ) falls for Gaussian mixtures, whose g is convex in a².
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.special import logsumexp
+
+from r2dpjax.accounting.loss import LOWEST, losses, remote_loss, top_edge
+from r2dpjax.accounting.pairs import Mixed, largest_loss
+from r2dpjax.mechanisms import R2DP
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.quadrature import gauss_legendre, leading
+from r2dpjax.numerics.roots import implicit
+
+ALLOWANCE = 1e-10
+"""The relative amount by which callers raise a result: ten times the error `plan` accepts."""
+
+_NODES = 10
+_UNSEEN = 1e300
+
+
+class Integrand(NamedTuple):
+    """The function of the loss. ``kink`` is the loss at which the weight leaves 0, if any."""
+
+    tilt: Real
+    log_weight: Callable[[Array], Array]
+    kink: Real = None
+
+
+class Panels(NamedTuple):
+    """Intervals of log a along a first axis, and what is known of each."""
+
+    low: Array
+    high: Array
+    log_value: Array
+    log_error: Array
+    cut: Array  # where to split it
+    cut_side: Array  # each *_side is 1 or 2 if that side's kink is there, and otherwise 0
+    low_side: Array
+    high_side: Array
+
+
+@functools.cache
+def _rules() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the Gauss and Lobatto nodes of one degree, interlaced, and each rule's weights."""
+    legendre = np.polynomial.Legendre.basis(_NODES)
+    lobatto = np.concatenate([[-1.0], np.sort(legendre.deriv().roots().real), [1.0]])
+    nodes, gauss_weights, lobatto_weights = np.zeros((3, 2 * _NODES + 1))
+    nodes[1::2], gauss_weights[1::2] = gauss_legendre(_NODES)
+    nodes[::2] = (lobatto + 1) / 2
+    lobatto_weights[::2] = 1 / (_NODES * (_NODES + 1) * legendre(lobatto) ** 2)
+    return nodes, gauss_weights, lobatto_weights
+
+
+def _bend(values: Array) -> Array:
+    """Measure the curvature on each interval between nodes, which run along the second axis."""
+    steps = leading(np.diff(_rules()[0]), values.ndim - 2)
+    change = jnp.abs(jnp.diff(jnp.diff(values, axis=1) / steps, axis=1))
+    change = jnp.concatenate([change[:, :1], change, change[:, -1:]], axis=1)
+    return 3 * steps * jnp.maximum(change[:, :-1], change[:, 1:])
+
+
+def _crest(values: Array, bend: Array) -> Array:
+    """Bound a smooth function on each interval between nodes."""
+    higher = jnp.maximum(values[:, :-1], values[:, 1:])
+    return higher + jnp.fmax(bend - jnp.abs(jnp.diff(values, axis=1)), 0.0)
+
+
+def _envelope(
+    mechanism: Mixed, shift: Array, f: Integrand, y: Array, g: Array, loss: Array
+) -> Array:
+    """Return the log of an upper estimate of each panel's integral."""
+    steps = jnp.diff(y, axis=0)
+    most = loss[:, :-1]
+    height = g[:-1] + f.tilt * most
+    if not isinstance(mechanism, R2DP):
+        reach = jnp.exp(y) + shift / 2
+        most = jnp.stack([most[0] * reach[1:] / reach[:-1], most[1]])
+        close, bend = steps < 1, _bend(loss)
+        most = jnp.where(close, jnp.fmin(most, _crest(loss, bend)), most)
+        height = g[:-1] + f.tilt * most
+        crest = _crest(g + f.tilt * loss, _bend(g[None]) + f.tilt * bend)
+        height = jnp.where(close, jnp.fmin(height, crest), height)
+    log_width = y[1:] + jnp.log(-jnp.expm1(-steps))
+    return logsumexp(height + f.log_weight(most) + log_width, axis=(0, 1))
+
+
+def _probe(
+    mechanism: Mixed, shift: Array, cap: Array, f: Integrand, low: Array, high: Array
+) -> tuple[Array, ...]:
+    """Return `Panels`' log_value, log_error, cut and cut_side for the given intervals."""
+    nodes, gauss, lobatto = (leading(x, low.ndim) for x in _rules())
+    y = low + (high - low) * nodes
+    g, loss = losses(mechanism, shift, cap, jnp.exp(y))
+    logs = g + y + f.tilt * loss + f.log_weight(loss)
+    top = jnp.maximum(logs.max((0, 1)), -_UNSEEN)
+    sides = jnp.exp(logs - top)
+    values = sides.sum(0)
+    # The rules' difference may vanish by chance, but hardly along with its first moment.
+    difference = (gauss - lobatto) * values
+    error = jnp.hypot(difference.sum(0), (difference * (2 * nodes - 1)).sum(0))
+    cut, side = (low + high) / 2, jnp.zeros(low.shape)
+    if f.kink is not None:
+        before, after = loss[:, :-1] - f.kink, loss[:, 1:] - f.kink
+        crosses = (before > 0) != (after > 0)
+        part = jnp.where(crosses, before / (before - after), 0.0)
+        missed = jnp.diff(nodes, axis=0) * jnp.minimum(part, 1 - part)
+        missed *= sides[:, :-1] + sides[:, 1:]
+        worst = (missed == missed.max((0, 1))) & (missed > 1e-3 * error)
+        places = jnp.where(worst, y[:-1] + part * jnp.diff(y, axis=0), -jnp.inf).max(1)
+        found = worst.any((0, 1)) & (high - low < 8)
+        cut = jnp.where(found, places.max(0), cut)
+        side = jnp.where(found, 1.0 + (places[1] > places[0]), 0.0)
+        error += missed.sum((0, 1))
+    unit = top + jnp.log(high - low)
+    log_value, log_error = (unit + jnp.log(x) for x in ((gauss * values).sum(0), error))
+    envelope = _envelope(mechanism, shift, f, y, g, loss)
+    believed = envelope <= log_value + 3
+    log_error = jnp.where(believed, log_error, jnp.maximum(envelope, log_error))
+    return log_value, log_error, cut, side
+
+
+def _unresolved(panels: Panels, f: Integrand) -> Array:
+    """Say where the error is above its tolerance, which is relative to the quantity sought."""
+    total = logsumexp(panels.log_value, axis=0)
+    size = jnp.maximum(total + jnp.log(f.tilt), 1.0)  # Rényi divergence is a logarithm
+    tolerance = jnp.maximum(total + jnp.log(ALLOWANCE / 10 * size), -800.0)
+    return ~(logsumexp(panels.log_error, axis=0) <= tolerance)
+
+
+def plan(mechanism: Mixed, shift: Array, f: Integrand) -> Panels:
+    """Choose panels for the integral. ``f`` must close over no derivatives."""
+    mechanism, shift = stop_gradient((mechanism, shift))
+    shapes = (jnp.shape(x) for x in (shift, f.tilt, f.log_weight(jnp.ones(()))))
+    batch = jnp.broadcast_shapes(mechanism.batch_shape, *shapes)
+    capacity = 40 if isinstance(mechanism, R2DP) else 64
+    cap, centre = largest_loss(mechanism, shift), jnp.log(mechanism._scale())
+    marks = [centre + offset for offset in (-36, -12, -2, 2, 6)]
+    marks += [LOWEST, jnp.log(shift / 2), top_edge(mechanism, shift * (1 + f.tilt))]
+    edges = jnp.sort(jnp.stack([jnp.broadcast_to(x, batch) for x in marks]), axis=0)
+    first = len(marks) - 1
+    slots = leading(np.arange(capacity), len(batch))
+    low, high = (edges[np.minimum(np.arange(capacity) + end, first)] for end in (0, 1))
+    zero = jnp.zeros(low.shape)
+    unseen = zero + jnp.where(slots < first, _UNSEEN, -jnp.inf)
+    start = Panels(low, high, zero - jnp.inf, unseen, (low + high) / 2, zero, zero, zero)
+
+    def split(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        used, table, busy = state
+        worst = jnp.argmax(Panels(*table).log_error, axis=0)
+        old = Panels(*jnp.take_along_axis(table, worst[None, None], axis=1)[:, 0])
+        low, high = jnp.stack([old.low, old.cut]), jnp.stack([old.cut, old.high])
+        ends = jnp.stack([old.low_side, old.cut_side]), jnp.stack([old.cut_side, old.high_side])
+        new = jnp.stack([low, high, *_probe(mechanism, shift, cap, f, low, high), *ends])
+        table = jnp.where(busy & (slots == worst), new[:, :1], table)
+        table = jnp.where(busy & (slots == used), new[:, 1:], table)
+        failed = jnp.isnan(Panels(*table).log_value).any(0)
+        return used + 1, table, _unresolved(Panels(*table), f) & ~failed
+
+    state = (jnp.asarray(first), jnp.stack(start), jnp.ones(batch, bool))
+    state = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < capacity), split, state)
+    return Panels(*stop_gradient(state[1]))
+
+
+def planned_value(mechanism: Mixed, shift: Array, f: Integrand, panels: Panels) -> Array:
+    """Return the log of the integral, with any error above the tolerance added."""
+    error = jnp.where(_unresolved(panels, f), logsumexp(panels.log_error, axis=0), -jnp.inf)
+    loss = remote_loss(shift, panels.high.max(0))
+    remote = f.tilt * loss + f.log_weight(loss)
+    return jnp.logaddexp(logsumexp(panels.log_value, axis=0), jnp.logaddexp(error, remote))
+
+
+def integrate(mechanism: Mixed, shift: Array, f: Integrand, panels: Panels) -> Array:
+    """Return `planned_value`, with the derivatives of the integral."""
+    value = stop_gradient(planned_value(mechanism, shift, f, panels))
+    cap = stop_gradient(largest_loss(mechanism, shift))
+    # A negligible panel may lie where derivatives overflow, so it is moved out of harm's way.
+    matters = panels.log_value > panels.log_value.max(0) - 50
+    ends = jnp.where(matters, jnp.stack(panels[:2]), stop_gradient(jnp.log(mechanism._scale())))
+    if f.kink is not None:
+        # Edges that follow the kink make the second derivatives right.
+        sides, fixed = jnp.where(matters, jnp.stack(panels[-2:]), 0), ends
+
+        def residual(y: Array) -> Array:
+            far, near = losses(mechanism, shift, cap, jnp.exp(y))[1]
+            return jnp.where(sides == 0, y - fixed, jnp.where(sides == 1, far, near) - f.kink)
+
+        ends = implicit(residual, fixed)
+    nodes, weights = (leading(x, ends.ndim - 1) for x in gauss_legendre(_NODES))
+    width = ends[1] - ends[0]
+    y = ends[0] + width * nodes
+    g, loss = losses(mechanism, shift, cap, jnp.exp(y))
+    logs = jnp.where(matters, g + y + f.tilt * loss + f.log_weight(loss), -jnp.inf)
+    top = stop_gradient(jnp.maximum(logs.max((0, 1, 2)), -_UNSEEN))
+    total = (weights * width * jnp.exp(logs - top)).sum((0, 1, 2))
+    log_total = jnp.log(jnp.where(total > 0, total, 1.0))
+    return value + (log_total - stop_gradient(log_total))

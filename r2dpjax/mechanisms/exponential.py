@@ -1,0 +1,96 @@
+"""Private selection among candidates, with an MGF in place of the exponential."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import Law, Shape
+from r2dpjax.numerics.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Checked,
+    Rule,
+    as_real,
+    check_type,
+    parameter,
+    spoil,
+)
+from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.kernels import kernel, sampler
+from r2dpjax.numerics.precision import Real, float64
+
+
+class R2DPExponential(Checked):
+    """Choose candidate r with probability proportional to M(-loss[r]), for the law's MGF M.
+
+    Losses are 0 or more, and one person changes each by at most ``sensitivity``. The choice is
+    then ε-DP with ε = -2 · K(-sensitivity): K is convex and increasing, so no log-weight moves
+    by more than -K(-sensitivity), and neither does the log of their sum. A point mass at
+    ε/(2 · sensitivity) gives the usual exponential mechanism.
+
+    Unlike there, adding a constant to every loss changes the probabilities. Subtracting the
+    smallest loss, which depends on the data, can double the sensitivity.
+
+    >>> import r2dpjax as r2
+    >>> m = R2DPExponential(r2.Gamma(1.0, 1.0))
+    >>> print(m.probs([0.0, 1.0, 1.0]), r2.epsilon(m).round(6))
+    [0.5  0.25 0.25] 1.386294
+    """
+
+    law: Law
+    sensitivity: Real = parameter("sensitivity", POSITIVE, default=1.0)
+
+    def __check_init__(self) -> None:
+        check_type("law", self.law, Law, "a law such as r2.Gamma(2.0, 1.0)")
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of a batch of mechanisms, or () for a single one."""
+        return jnp.broadcast_shapes(self.law.batch_shape, jnp.shape(self.sensitivity))
+
+    @float64
+    def log_probs(self, losses: Real) -> Array:
+        """Return each candidate's log-probability.
+
+        Candidates run along the last axis, and the other axes broadcast against the batch.
+        """
+        losses = as_real("losses", losses)
+        if losses.ndim == 0 or losses.shape[-1] == 0:
+            raise ValueError(
+                f"losses must list one or more candidates along its last axis, got shape "
+                f"{losses.shape}"
+            )
+        valid = Rule("losses", losses, NON_NEGATIVE.contains(losses), NON_NEGATIVE).enforce()
+        # With the candidates in front, a mechanism's traced checks broadcast correctly.
+        batch = jnp.broadcast_shapes(losses.shape[:-1], self.batch_shape)
+        losses = jnp.broadcast_to(spoil(losses, valid), (*batch, losses.shape[-1]))
+        return jnp.moveaxis(self._log_probs(jnp.moveaxis(losses, -1, 0)), 0, -1)
+
+    @float64
+    def probs(self, losses: Real) -> Array:
+        """Return each candidate's probability, arranged as in `log_probs`."""
+        return jnp.exp(self.log_probs(losses))
+
+    @float64
+    def sample(self, key: Array, losses: Real, shape: Shape = ()) -> Array:
+        """Draw indices of candidates, of shape ``shape + log_probs(losses).shape[:-1]``.
+
+        This is for simulation only: a JAX key is no secret, and floating point rounds tiny
+        probabilities to 0. Traced losses that are out of range give the index -1.
+        """
+        return _Choice(self.log_probs(losses)).sample(key, shape)
+
+    @kernel()
+    def _log_probs(self, losses: Array) -> Array:
+        return jax.nn.log_softmax(self.law.log_mgf(-losses), axis=0)
+
+
+class _Choice(Checked):
+    """A categorical law over the last axis."""
+
+    log_probs: Array
+
+    @sampler
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        draws = tfd().Categorical(logits=self.log_probs).sample(shape, seed=key)
+        return jnp.where(jnp.isnan(self.log_probs).any(-1), -1, draws)

@@ -1,0 +1,75 @@
+"""Randomized response, the baseline for a single categorical answer."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws.base import Shape
+from r2dpjax.numerics.checks import POSITIVE, Checked, Rule, as_real, check_count, parameter
+from r2dpjax.numerics.kernels import kernel, sampler
+from r2dpjax.numerics.precision import Real, float64
+
+MOST_CATEGORIES = 2**31 - 1
+
+
+def _as_categories(value: Any) -> int:
+    return check_count("categories", value, least=2, most=MOST_CATEGORIES)
+
+
+class RandomizedResponse(Checked):
+    """Report the true category with probability e^ε / (e^ε + categories - 1), else another.
+
+    Categories are numbered from 0, and every wrong one is equally likely. The guarantee is for
+    replacing one person's one answer.
+
+    >>> import math
+    >>> print(RandomizedResponse(math.log(3)).truth_probability().round(6))
+    0.75
+    """
+
+    epsilon: Real = parameter("epsilon", POSITIVE)
+    categories: int = eqx.field(static=True, converter=_as_categories, default=2)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of a batch of mechanisms, or () for a single one."""
+        return jnp.shape(self.epsilon)
+
+    @kernel()
+    def truth_probability(self) -> Array:
+        """Return the chance that a report is the true category."""
+        return jax.nn.sigmoid(self.epsilon - math.log(self.categories - 1))
+
+    @float64
+    def sample(self, key: Array, values: Real, shape: Shape = ()) -> Array:
+        """Draw reports of ``values``, of shape ``shape`` + their broadcast with the batch.
+
+        This is for simulation only, since a JAX key is no secret. Traced values that are not
+        categories give the report -1.
+        """
+        values = as_real("values", values)
+        known = (values >= 0) & (values < self.categories) & (values == values.round())
+        Rule("values", values, known, f"whole numbers in [0, {self.categories})").enforce()
+        truth = jnp.where(known, values, -1).astype(int)
+        return _Reports(truth, self.truth_probability(), self.categories).sample(key, shape)
+
+
+class _Reports(Checked):
+    """The law of the reports of given true categories."""
+
+    truth: Array
+    honesty: Array
+    categories: int = eqx.field(static=True)
+
+    @sampler
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        coin_key, other_key = jax.random.split(key)
+        shape += jnp.broadcast_shapes(self.truth.shape, self.honesty.shape)
+        honest = jax.random.bernoulli(coin_key, self.honesty, shape)
+        offset = jax.random.randint(other_key, shape, 1, self.categories)
+        report = jnp.where(honest, self.truth, (self.truth + offset) % self.categories)
+        return jnp.where((self.truth < 0) | jnp.isnan(self.honesty), -1, report)
