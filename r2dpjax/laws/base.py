@@ -99,6 +99,18 @@ class Law(Checked):
         """Build a law from values of its `free_parameters`."""
         return cls(**free)
 
+    @classmethod
+    def _stand_in(cls, linear: bool) -> type["Law"]:
+        """Return the class to search in: this one, or a cheaper one whose members are `_exact`.
+
+        ``linear`` says that both the objective and the constraint are linear in the law.
+        """
+        return cls
+
+    def _exact(self) -> "Law":
+        """Return the law that this one stands in for."""
+        return self
+
     def _tail_index(self) -> Real:
         """Return the a for which M(-x) decays like x^-a, or a huge number if it is faster."""
         x = 1e60 / self.mean()

@@ -34,11 +34,11 @@ class Gamma(Law):
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
-        return {"mean": Free(0.3, 1.0, point=1.0), "shape": Free(0.1, 10.0, point=1e13)}
+        return {"shape": Free(0.2, 2.0, point=1e13)}
 
     @classmethod
     def from_free(cls, **free: Real) -> Law:
-        return cls(free["shape"], free["mean"] / free["shape"])
+        return cls(free["shape"], 1 / free["shape"])
 
     def _tail_index(self) -> Real:
         return self.shape

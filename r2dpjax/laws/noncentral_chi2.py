@@ -39,16 +39,12 @@ class NoncentralChi2(Law):
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
-        return {
-            "mean": Free(0.3, 1.0, point=1.0),
-            "df": Free(0.03, 3.0, point=1e13),
-            "noncentrality": Free(0.3, 10.0, point=0.0),
-        }
+        return {"df": Free(0.03, 1.0, point=1e13), "noncentrality": Free(0.5, 5.0, point=0.0)}
 
     @classmethod
     def from_free(cls, **free: Real) -> Law:
         df, noncentrality = free["df"], free["noncentrality"]
-        return scaled(cls(df, noncentrality), free["mean"] / (df + noncentrality))
+        return scaled(cls(df, noncentrality), 1 / (df + noncentrality))
 
     def _tail_index(self) -> Real:
         return self.df / 2

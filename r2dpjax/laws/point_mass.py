@@ -31,7 +31,11 @@ class PointMass(Law):
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
-        return {"value": Free(0.3, 1.0, point=1.0)}
+        return {}
+
+    @classmethod
+    def from_free(cls, **free: Real) -> Law:
+        return cls(1.0)
 
     def _tail_index(self) -> Real:
         return jnp.inf

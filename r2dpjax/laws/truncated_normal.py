@@ -10,9 +10,10 @@ from jax.scipy.special import erf
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
 from r2dpjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
-from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
+from r2dpjax.numerics.gaussian import FULL, ROUGH, Accuracy, gaussian_piece_log_mgf
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.special import log_exprel
 
 
 class TruncatedNormal(Law):
@@ -31,6 +32,7 @@ class TruncatedNormal(Law):
     high: Real = parameter("high", POSITIVE_OR_INF)
 
     _scale_fields: ClassVar = ("loc", "scale", "low", "high")
+    _accuracy: ClassVar[Accuracy] = FULL
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -43,7 +45,9 @@ class TruncatedNormal(Law):
         return (self.low - self.loc) / self.scale, jnp.where(bounded, width, jnp.inf)
 
     def log_mgf(self, t: Real) -> Array:
-        return self.low * t + gaussian_piece_log_mgf(self.scale * t, *self._standardized())
+        alpha, width = self._standardized()
+        excess = gaussian_piece_log_mgf(self.scale * t, alpha, width, accuracy=self._accuracy)
+        return self.low * t + excess
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         # TFP's own truncated normal inverts the CDF, which collapses onto an end of the
@@ -64,19 +68,64 @@ class TruncatedNormal(Law):
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
         return {
-            "low": Free(0.03, 0.7, point=1.0),
-            "width": Free(1.0, 10.0, point=0.0),
-            "scale": Free(0.3, 3.0, point=1.0),
-            "lean": Free(0.4, 2.5, point=1.0),
+            "gap": Free(3.0, 30.0, point=0.0),
+            "curvature": Free(0.1, 1.0, point=1.0),
+            "tilt": Free(0.5, 3.0, point=1.0),
         }
 
     @classmethod
     def from_free(cls, **free: Real) -> Law:
-        low, scale, lean = free["low"], free["scale"], free["lean"]
-        return cls(low + scale * (lean - 1 / lean), scale, low, low + free["width"])
+        return _tilted(cls, free["gap"], free["tilt"], free["curvature"])
+
+    @classmethod
+    def _stand_in(cls, linear: bool) -> type[Law]:
+        if cls is not TruncatedNormal:
+            return cls
+        return _TruncatedExponential if linear else _RoughTruncatedNormal
 
     def _tail_index(self) -> Real:
         return jnp.where(self.low > 0, jnp.inf, 1.0)
+
+
+def _tilted(cls: type[TruncatedNormal], gap: Real, tilt: Real, curvature: Real) -> Law:
+    """Build a law that ends at 1 from its log-density's shape, in units of its width."""
+    slope, curvature = tilt - 1 / tilt, curvature + 1e-4
+    low = 1 / (1 + gap)
+    width = gap * low + 1e-12
+    return cls(1 + width * (slope / curvature - 0.5), width / jnp.sqrt(curvature), low, 1.0)
+
+
+class _RoughTruncatedNormal(TruncatedNormal):
+    _accuracy: ClassVar[Accuracy] = ROUGH
+
+    def _exact(self) -> Law:
+        return TruncatedNormal(self.loc, self.scale, self.low, self.high)
+
+
+class _TruncatedExponential(Law):
+    """The limit of curvature 0, which needs no quadrature.
+
+    Among log-concave laws under one linear constraint, the extreme points have a linear
+    log-density on an interval. So a linear objective gains nothing from curvature.
+    """
+
+    gap: Real
+    tilt: Real
+
+    def log_mgf(self, t: Real) -> Array:
+        low, slope = 1 / (1 + self.gap), self.tilt - 1 / self.tilt
+        return low * t + (log_exprel(slope + self.gap * low * t) - log_exprel(slope))
+
+    @classmethod
+    def free_parameters(cls) -> Mapping[str, Free]:
+        free = TruncatedNormal.free_parameters()
+        return {"gap": free["gap"], "tilt": free["tilt"]}
+
+    def _exact(self) -> Law:
+        return _tilted(TruncatedNormal, self.gap, self.tilt, 0.0)
+
+    def _tail_index(self) -> Real:
+        return jnp.inf
 
 
 def _uniform(key: Array, shape: Shape) -> Array:

@@ -42,15 +42,11 @@ class TwoPoint(Law):
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
-        return {
-            "low": Free(0.03, 0.7, point=1.0),
-            "gap": Free(0.5, 5.0, point=0.0),
-            "odds": Free(0.01, 10.0, point=1.0),
-        }
+        return {"gap": Free(1.0, 100.0, point=0.0), "odds": Free(0.01, 10.0, point=1.0)}
 
     @classmethod
     def from_free(cls, **free: Real) -> Law:
-        return cls(free["low"], free["low"] + free["gap"], free["odds"] / (1 + free["odds"]))
+        return cls(1 / (1 + free["gap"]), 1.0, free["odds"] / (1 + free["odds"]))
 
     def _tail_index(self) -> Real:
         return jnp.inf

@@ -38,11 +38,11 @@ class Uniform(Law):
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
-        return {"low": Free(0.03, 0.7, point=1.0), "width": Free(0.3, 3.0, point=0.0)}
+        return {"gap": Free(2.0, 20.0, point=0.0)}
 
     @classmethod
     def from_free(cls, **free: Real) -> Law:
-        return cls(free["low"], free["low"] + free["width"])
+        return cls(1 / (1 + free["gap"]), 1.0)
 
     def _tail_index(self) -> Real:
         return jnp.where(self.low > 0, jnp.inf, 1.0)

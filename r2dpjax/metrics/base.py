@@ -1,15 +1,24 @@
 """What every metric has, and what the solvers ask of one."""
 
 import abc
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.mechanisms import Mechanism
+from r2dpjax.mechanisms import Laplace, Mechanism
 from r2dpjax.numerics.checks import Checked, check_type
 from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.precision import Real, is_traced
+
+
+class Data(Checked):
+    """An array that a metric holds as a whole, and that does not make a batch of metrics."""
+
+    array: Real
 
 
 class Metric(Checked):
@@ -21,6 +30,9 @@ class Metric(Checked):
     """
 
     maximize: ClassVar[bool] = False
+
+    _closed_form: ClassVar[bool] = False
+    """Whether it needs the MGF at a few points only, so that many problems fit in a cache."""
 
     @kernel()
     def __call__(self, mechanism: Mechanism) -> Array:
@@ -35,6 +47,41 @@ class Metric(Checked):
         """Return what the search minimizes: lower is better, and ideally linear in log(rate)."""
         value = self.evaluate(mechanism)
         return -value if self.maximize else value
+
+    def _fresh(self, key: Array) -> "Metric":
+        """Return the metric with random numbers that the search has not been fitted to."""
+        return self
+
+    def _closes_over_tracer(self) -> bool:
+        """Say whether a user's function in this metric uses a value that is being traced."""
+        if all(map(eqx.is_array, jax.tree.leaves(self))):
+            return False
+        return is_traced(jax.make_jaxpr(lambda: self.evaluate(Laplace(1.0)))().consts)
+
+
+class FunctionMetric(Metric):
+    """A plain function of a mechanism, to be minimized."""
+
+    function: Callable[[Mechanism], Array]
+
+    def evaluate(self, mechanism: Mechanism) -> Array:
+        value = jnp.asarray(self.function(mechanism), float)
+        if value.shape != mechanism.batch_shape:
+            raise ValueError(
+                f"a metric must return one number for a mechanism, got shape {value.shape}"
+            )
+        return value
+
+
+def as_metric(metric: Any) -> Metric:
+    """Accept a metric, or a function of a mechanism."""
+    if isinstance(metric, Metric):
+        return metric
+    if isinstance(metric, type) or not callable(metric):
+        raise TypeError(
+            f"metric must be like r2.Usefulness(0.1), or a function of a mechanism, got {metric!r}"
+        )
+    return FunctionMetric(metric)
 
 
 class LossMetric(Metric):
@@ -64,6 +111,37 @@ class TwoBasinMetric(LossMetric):
     The direct solver then needs no grid. The proof is in docs/mathematics.md.
     """
 
+    _rounds: ClassVar[int] = 12
+    """How many rounds the direct solver needs for any parameters."""
+
     @abc.abstractmethod
     def _rate_at_slope(self, log_slope: Real) -> Array:
         """Return the rate u at which Laplace noise's loss c has log(-c′(u)) = ``log_slope``."""
+
+    @abc.abstractmethod
+    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+        """Return the optimal rates, times ``shift``, in the limit where they lie far apart."""
+
+
+class LevelMetric(Metric):
+    """The least value at which an expected loss, which falls as the value grows, meets a level.
+
+    Bisection on the value turns the direct solver and its certificate to such a metric.
+    """
+
+    @abc.abstractmethod
+    def _loss_at(self, value: Real) -> LossMetric:
+        """Return the loss that belongs to a value."""
+
+    @abc.abstractmethod
+    def _log_level(self) -> Array:
+        """Return the log of the level that the loss must meet."""
+
+    def _log_loss(self, mechanism: Mechanism) -> Array:
+        return jnp.log(self.evaluate(mechanism))
+
+    def _from_log_loss(self, log_loss: Real) -> Array:
+        return jnp.exp(log_loss)
+
+    def _objective(self, mechanism: Mechanism) -> Array:
+        return self._log_loss(mechanism)

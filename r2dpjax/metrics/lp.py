@@ -33,3 +33,7 @@ class Lp(TwoBasinMetric):
 
     def _rate_at_slope(self, log_slope: Real) -> Array:
         return jnp.exp((jnp.log(self.p) + gammaln(self.p + 1) - log_slope) / (self.p + 1))
+
+    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+        low = self.p + 1
+        return low, low * jnp.exp((jnp.log(self.p) + epsilon) / low - 1)

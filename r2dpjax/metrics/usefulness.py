@@ -25,6 +25,8 @@ class Usefulness(TwoBasinMetric):
     gamma: Real = parameter("gamma", POSITIVE)
 
     maximize: ClassVar[bool] = True
+    _closed_form: ClassVar[bool] = True
+    _rounds: ClassVar[int] = 7
 
     def _log_loss(self, mechanism: Mechanism) -> Array:
         return mechanism._log_tail(self.gamma)
@@ -37,3 +39,9 @@ class Usefulness(TwoBasinMetric):
 
     def _rate_at_slope(self, log_slope: Real) -> Array:
         return (jnp.log(self.gamma) - log_slope) / self.gamma
+
+    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+        gamma = self.gamma / shift
+        low = 1 / (1 - gamma)
+        saving = gamma * low * jnp.exp(epsilon - low)
+        return low, low + jnp.log1p(saving + jnp.sqrt(2 * saving)) / gamma

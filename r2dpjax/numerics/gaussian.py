@@ -23,6 +23,7 @@ class Accuracy(NamedTuple):
 
 
 FULL = Accuracy(nodes=48, depth=43.0)
+ROUGH = Accuracy(nodes=16, depth=16.0)
 
 
 class _Window(NamedTuple):

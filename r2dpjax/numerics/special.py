@@ -35,6 +35,20 @@ def horner(coefficients: Sequence[float], x: Real) -> Real:
     return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
 
 
+def elementwise(function: Callable[[Real], Array], orders: int = 2) -> Callable[[Real], Array]:
+    """Differentiate a function of one number in forward mode, whatever mode its caller uses.
+
+    The derivatives are the same, and reverse over reverse mode compiles to much less code.
+    """
+    if orders == 0:
+        return function
+    wrapped = jax.custom_jvp(function)
+    slope = elementwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1], orders - 1)
+    wrapped.defjvp(lambda xs, tangents: (wrapped(xs[0]), tangents[0] * slope(xs[0])))
+    return wrapped
+
+
+@elementwise
 def log_exprel(x: Real) -> Array:
     """Return log((e^x - 1) / x), the log-MGF of the uniform law on [0, 1]."""
     small = jnp.abs(x) < 0.7

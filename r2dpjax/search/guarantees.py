@@ -1,0 +1,89 @@
+"""The privacy constraints that a search can be put under."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax import accounting
+from r2dpjax.accounting.pure import pure_epsilon, r2dp_epsilon
+from r2dpjax.mechanisms import R2DP, Mechanism
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.roots import increasing_root
+
+MARGIN = 5e-10
+"""A search aims this far under its target, relatively, to leave room for rounding."""
+
+
+class Guarantee(eqx.Module):
+    """``compositions`` uses of the mechanism may cost ``epsilon`` in all."""
+
+    epsilon: Real
+    compositions: Real
+
+    @abc.abstractmethod
+    def cost(self, mechanism: Mechanism) -> Array:
+        """Return an upper bound on what the mechanism costs."""
+
+    def estimate(self, mechanism: Mechanism) -> Array:
+        """Return the cost as the search sees it, which need not be rounded up."""
+        return self.cost(mechanism)
+
+    def calibrate(
+        self, make: Callable[[Array], Mechanism], guess: Array, *, rough: bool = False
+    ) -> Array:
+        """Return the factor at which ``make(factor)`` costs just under the target.
+
+        The cost must rise with the factor. Callers check the result with `cost`.
+        """
+        cost = self.estimate if rough else self.cost
+
+        def overspend(log_factor: Array) -> Array:
+            spent = cost(make(jnp.exp(log_factor)))
+            return jnp.log(jnp.maximum(spent / self.epsilon, 1e-300)) + self._margin()
+
+        centre = jax.lax.stop_gradient(jnp.log(guess))
+        tolerance = 1e-4 if rough else 1e-13
+        return jnp.exp(increasing_root(overspend, centre, centre - 200, centre + 200, tolerance))
+
+    def _margin(self) -> Array:
+        """Add to `MARGIN` the rounding noise of a tiny cost, which is absolute."""
+        return MARGIN + 4e-15 * self.compositions / self.epsilon
+
+
+class Pure(Guarantee):
+    """Pure differential privacy."""
+
+    def cost(self, mechanism: Mechanism) -> Array:
+        return self.compositions * pure_epsilon(mechanism)
+
+    def estimate(self, mechanism: Mechanism) -> Array:
+        if isinstance(mechanism, R2DP):
+            return self.compositions * r2dp_epsilon(mechanism, round_up=False)
+        return self.cost(mechanism)
+
+
+class Renyi(Guarantee):
+    """Rényi differential privacy of one order."""
+
+    order: Real
+
+    def cost(self, mechanism: Mechanism) -> Array:
+        return self.compositions * accounting.rdp(mechanism, self.order)
+
+
+class Approximate(Guarantee):
+    """(ε, δ)-differential privacy: exact for ``one_use``, and otherwise by the Rényi route."""
+
+    delta: Real
+    one_use: bool = eqx.field(static=True)
+
+    def cost(self, mechanism: Mechanism) -> Array:
+        if self.one_use:
+            return accounting.epsilon(mechanism, delta=self.delta)
+        return accounting.epsilon(
+            mechanism, delta=self.delta, compositions=self.compositions, method="renyi"
+        )

@@ -1,0 +1,176 @@
+"""The augmented Lagrangian, on a row of lanes. A lane is one restart of one problem.
+
+A round takes some optax steps on
+
+    objective + multiplier · (max(0, 1 + penalty · c)² - 1) / (2 · penalty),
+
+where c = cost/target - 1, then returns to its best point and updates the multiplier. The
+penalty is relative to the multiplier and the objective to its slope at the start, so that one
+setting serves every metric and every ε.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from r2dpjax.laws import PointMass
+from r2dpjax.mechanisms import Mechanism
+from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.search.bfgs import bfgs
+from r2dpjax.search.family import LIMIT, positive
+from r2dpjax.search.problem import Problem
+from r2dpjax.search.settings import Settings
+
+_PENALTY = 4.0
+_TOLERANCE = 2e-7
+
+
+class Lanes(NamedTuple):
+    """The state of the search. The last axis of every leaf runs over the lanes."""
+
+    x: Array
+    factor: Array  # on the rate, which put the start on the constraint
+    unit: Array  # of the objective
+    multiplier: Array
+    score: Array  # estimates the objective of x once it is scaled onto the constraint
+    converged: Array
+    optimizer: Any
+
+
+class _Point(NamedTuple):
+    x: Array
+    merit: Array
+    violation: Array
+
+
+class Lagrangian:
+    """The search for problems that have ``shared`` in common."""
+
+    def __init__(self, shared: Problem, settings: Settings) -> None:
+        assert settings.family is not None
+        self.shared, self.settings, self.family = shared, settings, settings.family
+        self.round_steps = min(settings.steps, 10 if settings.optimizer is None else 50)
+
+    def start(self, x: Array, cases: Problem) -> Lanes:
+        """Scale the starting points onto the constraint."""
+        factor, unit = jax.vmap(self._scale)(tuple(x), cases)
+        if self.settings.optimizer is None:
+            optimizer = bfgs().init(x)
+        else:
+            optimizer = jax.vmap(self.settings.optimizer.init, -1, -1)(x)
+        ones = jnp.ones_like(factor)
+        return Lanes(x, factor, unit, ones, ones * jnp.inf, ~cases.valid, optimizer)
+
+    def run(self, lanes: Lanes, cases: Problem, rounds: Array) -> Lanes:
+        """Advance by up to ``rounds`` rounds. A lane that has converged stays as it is."""
+
+        def advance(state: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
+            count, old = state
+            keep = functools.partial(jnp.where, old.converged)
+            return count + 1, jax.tree.map(keep, old, self._round(old, cases))
+
+        def unfinished(state: tuple[Array, Lanes]) -> Array:
+            return (state[0] < rounds) & ~state[1].converged.all()
+
+        return jax.lax.while_loop(unfinished, advance, (jnp.zeros((), int), lanes))[1]
+
+    def _mechanism(self, x: tuple[Array, ...], factor: Array, problem: Problem) -> Mechanism:
+        law = self.family.build([positive(value) for value in x], factor, rough=True)
+        return self.settings.noise(law, problem.sensitivity)
+
+    def _scale(self, x: tuple[Array, ...], case: Problem) -> tuple[Array, Array]:
+        problem = eqx.combine(case, self.shared)
+        make: Callable[[Array], Mechanism] = functools.partial(self._mechanism, x, problem=problem)
+        factor = problem.guarantee.calibrate(make, first_guess(problem), rough=True)
+        return factor, _slope_at_laplace(problem, self.settings.noise)
+
+    def _merit(
+        self, x: tuple[Array, ...], factor: Array, unit: Array, multiplier: Array, case: Problem
+    ) -> tuple[Array, Array]:
+        problem = eqx.combine(case, self.shared)
+        mechanism = self._mechanism(x, factor, problem)
+        violation = problem.guarantee.estimate(mechanism) / problem.guarantee.epsilon - 1
+        pressure = jnp.maximum(1 + _PENALTY * violation, 0.0)
+        penalty = multiplier * (pressure * pressure - 1) / (2 * _PENALTY)
+        return problem.metric._objective(mechanism) / unit + penalty, violation
+
+    def _round(self, lanes: Lanes, cases: Problem) -> Lanes:
+        context = lanes.factor, lanes.unit, lanes.multiplier, cases
+        evaluate = jax.vmap(jax.value_and_grad(self._merit, has_aux=True))
+
+        # A step is taken from the evaluation that the loop carries, and then evaluated. In the
+        # other order XLA would copy the gradient's code into each of its uses.
+        def step(index: Array, state: tuple[_Point, Any, Any, _Point]) -> Any:
+            point, rows, optimizer, best = state
+            gradient = jnp.stack(rows)
+            restart = jnp.isinf(best.merit)
+            best = _better(point, rows, best)
+            move, moved = self._update(gradient, optimizer, point, restart, context)
+            lost = jnp.isinf(best.merit)  # as where a moment diverges
+            move = jnp.where(lost, self.family.retreat()[:, None], move)
+            x = jnp.clip(optax.apply_updates(point.x, move), -LIMIT, LIMIT)
+            begun = functools.partial(jnp.where, index > 0)
+            x, optimizer = jax.tree.map(begun, (x, moved), (point.x, optimizer))
+            (merit, violation), rows = evaluate(tuple(x), *context)
+            return _Point(x, merit, violation), rows, optimizer, best
+
+        nowhere = _Point(lanes.x, jnp.full_like(lanes.unit, jnp.inf), jnp.zeros_like(lanes.unit))
+        state = nowhere, tuple(jnp.zeros_like(lanes.x)), lanes.optimizer, nowhere
+        last, rows, optimizer, best = jax.lax.fori_loop(0, self.round_steps + 1, step, state)
+        best = _better(last, rows, best)
+        growth = jnp.clip(1 + _PENALTY * best.violation, 0.25, 4.0)
+        score = best.merit * lanes.unit
+        settled = jnp.abs(score - lanes.score) < _TOLERANCE * lanes.unit * lanes.multiplier
+        return lanes._replace(
+            x=jnp.where(jnp.isinf(best.merit), last.x, best.x),
+            multiplier=lanes.multiplier * growth,
+            score=score,
+            converged=settled,
+            optimizer=optimizer,
+        )
+
+    def _update(
+        self, gradient: Array, state: Any, point: _Point, restart: Array, context: Any
+    ) -> tuple[Any, Any]:
+        x, merit, _ = point
+        if self.settings.optimizer is None:
+            return bfgs().update(gradient, state, x, value=merit, restart=restart)
+        optimizer = optax.with_extra_args_support(self.settings.optimizer)
+
+        def update(gradient: Array, state: Any, x: Array, merit: Array, context: Any) -> Any:
+            gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+
+            def value_fn(x: Array) -> Array:
+                return self._merit(tuple(x), *context)[0]
+
+            return optimizer.update(
+                gradient, state, x, value=merit, grad=gradient, value_fn=value_fn
+            )
+
+        return jax.vmap(update, -1, -1)(gradient, state, x, merit, context)
+
+
+def _better(point: _Point, gradient: tuple[Array, ...], best: _Point) -> _Point:
+    lower = (point.merit < best.merit) & jnp.isfinite(point.merit + sum(gradient))
+    return jax.tree.map(functools.partial(jnp.where, lower), point, best)
+
+
+def first_guess(problem: Problem) -> Array:
+    """Return the rate of the Laplace noise that would spend the target as pure ε."""
+    guarantee = problem.guarantee
+    return guarantee.epsilon / (guarantee.compositions * bounds(problem.sensitivity).l1)
+
+
+def _slope_at_laplace(problem: Problem, noise: Any) -> Array:
+    def objective(rate: Array) -> Array:
+        return problem.metric._objective(noise(PointMass(rate), problem.sensitivity))
+
+    rate = first_guess(problem)
+    slope = jnp.abs(jax.jvp(objective, (rate,), (rate,))[1])
+    return jnp.where((slope > 1e-300) & (slope < jnp.inf), slope, 1.0)

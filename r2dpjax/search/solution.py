@@ -1,0 +1,100 @@
+"""What a search returns."""
+
+import enum
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from r2dpjax.mechanisms import Mechanism
+from r2dpjax.numerics.precision import Real, is_traced
+
+
+class Status(enum.IntEnum):
+    """How the search for one problem ended. The first three give a usable mechanism."""
+
+    OPTIMAL = 0
+    CONVERGED = 1
+    STEP_LIMIT = 2
+    INVALID_ARGUMENT = 3
+    NO_FINITE_VALUE = 4
+    NOT_CALIBRATED = 5
+    UNREACHABLE = 6
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "The certificate shows that no law does better, beyond rounding.",
+    Status.CONVERGED: "The search reached a local optimum.",
+    Status.STEP_LIMIT: "The mechanism meets the guarantee, but more steps may improve it.",
+    Status.INVALID_ARGUMENT: "An argument is out of range. A call outside jit or vmap names it.",
+    Status.NO_FINITE_VALUE: "The metric is not finite for any law tried. Try another family.",
+    Status.NOT_CALIBRATED: "No law tried could be shown to meet the guarantee. Try another family.",
+    Status.UNREACHABLE: "The required value cannot be reached. Ask for less, or allow more ε.",
+}
+
+
+class Solution(eqx.Module):
+    """A mechanism and what is known about it. For array arguments every field is an array.
+
+    Attributes:
+        mechanism: The noise found. Its parameters are NaN where the search failed.
+        value: The metric's value for that noise.
+        epsilon: What it costs, rounded up, under the guarantee that was asked for.
+        bound: No law has a better value. NaN where there is no certificate.
+        gap: (loss - the bound's loss) / loss. NaN where there is no certificate.
+        laplace_optimal: Whether the certificate proves that plain Laplace noise is the best.
+        compositions: How many uses of the mechanism ``epsilon`` covers.
+        code: The `Status` as an integer.
+    """
+
+    mechanism: Mechanism
+    value: Real
+    epsilon: Real
+    bound: Real
+    gap: Real
+    laplace_optimal: Real
+    compositions: Real
+    code: Real
+
+    @property
+    def success(self) -> Real:
+        """Whether the mechanism was checked against the guarantee and has a finite value."""
+        return self.code <= Status.STEP_LIMIT.value
+
+    @property
+    def certified(self) -> Real:
+        """Whether there is a `bound`. It takes an expected loss, under pure ε."""
+        return self.bound == self.bound
+
+    @property
+    def status(self) -> Real:
+        """A `Status`; for a batch or under a trace, integers that compare equal to its members."""
+        single = not is_traced(self.code) and np.ndim(self.code) == 0
+        return Status(int(self.code)) if single else self.code
+
+    @property
+    def message(self) -> str:
+        """The outcome in words, with a line for each status that occurs in a batch."""
+        lines = [Status(code).message for code in np.unique(self.code).tolist()]
+        if np.all(self.laplace_optimal):
+            lines.append("Plain Laplace noise is already the best of all laws.")
+        if np.any(self.success) and not np.any(self.certified):
+            lines.append("There is no certificate for this metric and guarantee.")
+        return "\n".join(lines)
+
+    def __getitem__(self, index: Real) -> "Solution":
+        """Pick problems out of a batch, with any NumPy index on the batch's axes."""
+        shape = np.shape(self.code)
+        picked = np.arange(np.size(self.code)).reshape(shape)[index]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :])[picked], self)
+
+    def __repr__(self) -> str:
+        status = self.status
+        shown = ("mechanism", "value", "epsilon", "bound", "gap")
+        fields = [f"{name}={getattr(self, name)}" for name in shown]
+        return f"Solution({', '.join(fields)}, status={getattr(status, 'name', status)})"

@@ -1,0 +1,172 @@
+"""The compiled program: search approximately, then check conservatively."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.mechanisms import R2DP, Mechanism
+from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.numerics.kernels import trusted
+from r2dpjax.search.certificate import Certificate, bound_and_gap, certify, frozen, is_certifiable
+from r2dpjax.search.family import positive
+from r2dpjax.search.guarantees import Pure
+from r2dpjax.search.lagrangian import Lagrangian, first_guess
+from r2dpjax.search.problem import Problem
+from r2dpjax.search.restarts import race
+from r2dpjax.search.settings import Settings
+from r2dpjax.search.solution import Solution, Status
+
+OPTIMAL_GAP = 1e-6
+
+
+def block_size(shared: Problem, settings: Settings) -> int:
+    """Return how many problems are vmapped together: on a CPU, what stays in its cache."""
+    if settings.family is None:
+        size = 4096 if isinstance(shared.metric, TwoBasinMetric) else 1
+    else:
+        size = 64 if shared.metric._closed_form and isinstance(shared.guarantee, Pure) else 1
+    return size if jax.default_backend() == "cpu" else 64 * size
+
+
+def chunk_size(shared: Problem, settings: Settings) -> int:
+    """Return how many problems one call of `solve` should get."""
+    block = block_size(shared, settings)
+    return block * 8 if settings.family and block > 1 else block
+
+
+@eqx.filter_jit
+def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> Solution:
+    """Solve the problems along the first axis of ``cases``."""
+    count = len(cases.valid)
+    block = min(block_size(shared, settings), count)
+    start_key, fresh_key = jax.random.split(key)
+
+    def each(function: Callable[..., Any], *rows: Any) -> Any:
+        def one(row: Any) -> Any:
+            return function(eqx.combine(row[0], shared), *row[1:])
+
+        if count <= chunk_size(shared, settings):
+            return jax.vmap(one)((cases, *rows))
+        return jax.lax.map(one, _pad((cases, *rows), block), batch_size=block)
+
+    def direct(problem: Problem) -> Solution:
+        certificate = certify(problem)
+        mechanism = R2DP(certificate.law, problem.sensitivity)
+        return check(problem, mechanism, certificate, jnp.zeros((), bool), fresh_key)
+
+    def finish(problem: Problem, certificate: Any, x: Array, factor: Array, done: Array) -> Any:
+        mechanism = _settle(problem, settings, x, factor)
+        return check(problem, mechanism, certificate, done, fresh_key)
+
+    with trusted():
+        if settings.family is None:
+            return jax.tree.map(lambda x: x[:count], each(direct))
+        certificates, wanted = None, cases.valid
+        if is_certifiable(shared):
+            certificates = jax.tree.map(lambda x: x[:count], each(certify))
+            if settings.family.laplace() is not None:
+                wanted &= ~certificates.laplace_optimal
+        search = Lagrangian(frozen(shared), settings)
+        found = jax.lax.stop_gradient(_search(search, frozen(cases), wanted, block, start_key))
+        return jax.tree.map(lambda x: x[:count], each(finish, certificates, *found))
+
+
+def _pad(rows: Any, block: int) -> Any:
+    """Repeat the last row up to a whole number of blocks."""
+
+    def pad(x: Array) -> Array:
+        return jnp.concatenate([x, jnp.repeat(x[-1:], -len(x) % block, axis=0)])
+
+    return jax.tree.map(pad, rows)
+
+
+def _search(search: Lagrangian, cases: Problem, wanted: Array, block: int, key: Array) -> Any:
+    """Race the wanted problems, which are sorted to the front so that whole blocks are skipped."""
+    order = jnp.argsort(~wanted)
+    cases = eqx.tree_at(lambda problem: problem.valid, cases, wanted)
+    blocks = jax.tree.map(lambda x: _pad(x[order], block).reshape(-1, block), cases)
+    size = len(search.family.retreat())
+
+    def run(cases: Problem) -> Any:
+        skipped = jnp.zeros((block, size)), jnp.ones(block), jnp.ones(block, bool)
+        return jax.lax.cond(cases.valid.any(), lambda: race(search, cases, key), lambda: skipped)
+
+    x, factor, converged = (
+        result.reshape(-1, *result.shape[2:])[jnp.argsort(order)]
+        for result in jax.lax.map(run, blocks)
+    )
+    return jnp.where(wanted[:, None], x, jnp.nan), jnp.where(wanted, factor, jnp.nan), converged
+
+
+def _settle(problem: Problem, settings: Settings, x: Array, factor: Array) -> Mechanism:
+    """Scale the winner and Laplace noise onto the constraint, and return the better one.
+
+    Only the scale has derivatives. By the envelope theorem that gives the value its own.
+    """
+    family, guarantee = settings.family, problem.guarantee
+    assert family is not None
+    parameters, guesses = positive(x)[None], factor[None]
+    if (laplace := family.laplace()) is not None:
+        parameters = jnp.concatenate([laplace[None], parameters])
+        guesses = jnp.stack([first_guess(problem), factor])
+
+    def make(parameters: Array, factor: Array) -> Mechanism:
+        return settings.noise(family.build(tuple(parameters), factor), problem.sensitivity)
+
+    def objective(parameters: Array, factor: Array) -> Array:
+        mechanism = make(parameters, factor)
+        value = problem.metric._objective(mechanism)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    # A skipped problem has no winner. Laplace noise stands in, to keep NaN out of gradients.
+    skipped = jnp.isnan(guesses)
+    parameters = jnp.where(skipped[:, None], parameters[0], parameters)
+    guesses = jnp.where(skipped, guesses[0], guesses)
+    factors = jax.vmap(lambda row, guess: guarantee.calibrate(lambda f: make(row, f), guess))(
+        parameters, guesses
+    )
+    # The winner also runs unscaled if that is more noise, which a few metrics prefer.
+    parameters = jnp.concatenate([parameters, parameters[-1:]])
+    unscaled = jax.lax.stop_gradient(guesses[-1])
+    factors = jnp.append(factors, jnp.where(unscaled < 0.99 * factors[-1], unscaled, factors[-1]))
+    best = jnp.argmin(jax.vmap(objective)(parameters, jax.lax.stop_gradient(factors)))
+    return make(parameters[best], factors[best])
+
+
+def check(
+    problem: Problem,
+    mechanism: Mechanism,
+    certificate: Certificate | None,
+    converged: Array,
+    key: Array,
+) -> Solution:
+    """Recompute what a mechanism costs and gives. If it fails, make it unusable."""
+    guarantee = problem.guarantee
+    epsilon = guarantee.cost(mechanism)
+    value = problem.metric._fresh(key)(mechanism)
+    bound = gap = jnp.full((), jnp.nan)
+    laplace_optimal = jnp.zeros((), bool)
+    if certificate is not None:
+        bound, gap = bound_and_gap(problem, mechanism, certificate.log_bound)
+        laplace_optimal = certificate.laplace_optimal & problem.valid
+    outcomes = {
+        Status.INVALID_ARGUMENT: ~problem.valid,
+        Status.NOT_CALIBRATED: ~((epsilon >= 0) & (epsilon <= guarantee.epsilon)),
+        Status.NO_FINITE_VALUE: ~jnp.isfinite(value),
+        Status.OPTIMAL: (gap <= OPTIMAL_GAP) | (laplace_optimal & (gap < 1e-3)),
+        Status.CONVERGED: converged,
+    }
+    code = jnp.full((), Status.STEP_LIMIT.value, jnp.int8)
+    for status, holds in reversed(outcomes.items()):
+        code = jnp.where(holds, status.value, code)
+    usable = jnp.where(code <= Status.STEP_LIMIT.value, 1.0, jnp.nan)
+    mechanism, epsilon, gap = jax.tree.map(lambda x: x * usable, (mechanism, epsilon, gap))
+    value = jnp.where(code == Status.NO_FINITE_VALUE.value, value, value * usable)
+    bound = jnp.where(problem.valid, bound, jnp.nan)
+    return Solution(
+        mechanism, value, epsilon, bound, gap, laplace_optimal, guarantee.compositions, code
+    )
