@@ -34,6 +34,14 @@ class Free(NamedTuple):
     point: float | None = None
 
 
+class Imitation(NamedTuple):
+    """The rate ``constant + weight · u``, where u has these free parameters."""
+
+    constant: Real
+    weight: Real
+    free: Mapping[str, Real]
+
+
 class Law(Checked):
     """The law of a positive random rate. Subclass it to define your own.
 
@@ -98,6 +106,11 @@ class Law(Checked):
     def from_free(cls, **free: Real) -> "Law":
         """Build a law from values of its `free_parameters`."""
         return cls(**free)
+
+    @classmethod
+    def _imitate(cls, gap: Array, odds: Array) -> "Imitation | None":
+        """Resemble the rate that is 1 at these odds and otherwise 1 + gap, if this class can."""
+        return None
 
     @classmethod
     def _stand_in(cls, linear: bool) -> type["Law"]:

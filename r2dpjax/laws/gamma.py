@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Imitation, Law, Shape
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
@@ -39,6 +39,10 @@ class Gamma(Law):
     @classmethod
     def from_free(cls, **free: Real) -> Law:
         return cls(free["shape"], 1 / free["shape"])
+
+    @classmethod
+    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
+        return Imitation(1.0, gap / (1 + odds), {"shape": jnp.minimum(1 / odds, 3.0)})
 
     def _tail_index(self) -> Real:
         return self.shape

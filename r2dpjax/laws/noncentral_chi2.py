@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Imitation, Law, Shape
 from r2dpjax.laws.gamma import gamma_log_mgf
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, parameter
@@ -45,6 +45,11 @@ class NoncentralChi2(Law):
     def from_free(cls, **free: Real) -> Law:
         df, noncentrality = free["df"], free["noncentrality"]
         return scaled(cls(df, noncentrality), 1 / (df + noncentrality))
+
+    @classmethod
+    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
+        free = {"df": 0.03 / (1 + odds), "noncentrality": jnp.minimum(3 / odds, 8.0)}
+        return Imitation(1.0, gap / (1 + odds), free)
 
     def _tail_index(self) -> Real:
         return self.df / 2

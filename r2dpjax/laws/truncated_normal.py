@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Imitation, Law, Shape
 from r2dpjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
 from r2dpjax.numerics.gaussian import FULL, ROUGH, Accuracy, gaussian_piece_log_mgf
 from r2dpjax.numerics.imports import tfd
@@ -120,6 +120,11 @@ class _TruncatedExponential(Law):
     def free_parameters(cls) -> Mapping[str, Free]:
         free = TruncatedNormal.free_parameters()
         return {"gap": free["gap"], "tilt": free["tilt"]}
+
+    @classmethod
+    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
+        slope = -jnp.log(odds)
+        return Imitation(0.0, 1 + gap, {"gap": gap, "tilt": jnp.exp(jnp.arcsinh(slope / 2))})
 
     def _exact(self) -> Law:
         return _tilted(TruncatedNormal, self.gap, self.tilt, 0.0)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Free, Law, Shape
+from r2dpjax.laws.base import Free, Imitation, Law, Shape
 from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
@@ -47,6 +47,10 @@ class TwoPoint(Law):
     @classmethod
     def from_free(cls, **free: Real) -> Law:
         return cls(1 / (1 + free["gap"]), 1.0, free["odds"] / (1 + free["odds"]))
+
+    @classmethod
+    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
+        return Imitation(0.0, 1 + gap, {"gap": gap, "odds": odds})
 
     def _tail_index(self) -> Real:
         return jnp.inf

@@ -19,6 +19,7 @@ from r2dpjax.laws import (
     NoncentralChi2,
     Rayleigh,
     TruncatedNormal,
+    TwoPoint,
     Uniform,
 )
 from r2dpjax.laws.linear_combination import scaled
@@ -98,24 +99,53 @@ class Family:
             return LinearCombination([factor * weight for weight in weights], laws)
         return scaled(laws[0], factor * weights[0])
 
+    def _carriers(self) -> list[int]:
+        """List the classes that can be constant, first those that need no extreme parameter."""
+        points = [[free.point for free in kind.free_parameters().values()] for kind in self.classes]
+        able = {i: max(map(float, p), default=0.0) for i, p in enumerate(points) if None not in p}  # type: ignore[arg-type]
+        return sorted(able, key=able.__getitem__)
+
     def laplace(self) -> np.ndarray | None:
         """Return the parameters of a member concentrated at 1, if there is one."""
-        points = [[free.point for free in kind.free_parameters().values()] for kind in self.classes]
-        able = [None not in point for point in points]
-        if not any(able):
+        if not (carriers := self._carriers()):
             return None
-        # An exact point mass, if there is one, has no parameter far out toward a limit.
-        chosen = min(np.flatnonzero(able), key=lambda i: max(points[i], default=0.0))  # type: ignore[type-var]
-        rest = [1.0 if x is None else x for point in points for x in point]
-        return np.array([*(np.arange(len(able)) == chosen), *rest], float)
+        weights = np.arange(len(self.classes)) == carriers[0]
+        return np.array([*weights, *(1.0 if f.point is None else f.point for f in self._free())])
 
-    def starts(self, key: Array, count: int) -> Array:
-        """Draw starting points, along the last axis. The classes take turns to dominate."""
+    def starts(self, key: Array, count: int, hint: TwoPoint | None) -> Array:
+        """Return one problem's starting points, along the first axis.
+
+        They are random, with the classes taking turns to dominate. Given the best of all laws
+        as a ``hint``, the first few imitate it instead, but at least half stay random.
+        """
         terms = len(self.classes)
-        ranges = np.log([free[:2] for free in [_SIDE_WEIGHT] * terms + self._free()])
-        shares = jax.random.uniform(key, (count, len(ranges)), float).T
-        x = ranges[:, :1] + shares * (ranges[:, 1:] - ranges[:, :1])
-        return x.at[np.arange(count) % terms, np.arange(count)].set(0.0)
+        low, high = np.log([free[:2] for free in [_SIDE_WEIGHT] * terms + self._free()]).T
+        x = jax.random.uniform(key, (count, len(low)), float, low, high)
+        x = jnp.where(np.arange(count)[:, None] % terms == np.arange(len(low)), 0.0, x)
+        imitations = [] if hint is None else list(self._imitations(hint))[: count // 2]
+        if not imitations:
+            return x
+        imitations = jnp.log(jnp.array(imitations))
+        return jnp.concatenate([x[: count - len(imitations)], imitations])
+
+    def _imitations(self, hint: TwoPoint) -> Iterator[list[Real]]:
+        gap = jnp.maximum(hint.high / hint.low - 1, 0.1)
+        odds = jnp.clip(hint.p_low / (1 - hint.p_low), 1e-50, 1e12)
+        for lead, kind in enumerate(self.classes):
+            if (imitation := kind._imitate(gap, odds)) is None:
+                continue
+            weights: list[Real] = [0.03] * len(self.classes)
+            free = [
+                {name: math.sqrt(f.low * f.high) for name, f in kind.free_parameters().items()}
+                for kind in self.classes
+            ]
+            weights[lead], free[lead] = imitation.weight, dict(imitation.free)
+            carriers = [i for i in self._carriers() if i != lead]
+            if imitation.constant and carriers:
+                weights[carriers[0]] = imitation.constant
+                points = self.classes[carriers[0]].free_parameters().items()
+                free[carriers[0]] = {name: np.clip(f.point or 0, 0.05, 400) for name, f in points}
+            yield [*weights, *(value for values in free for value in values.values())]
 
     def retreat(self) -> np.ndarray:
         """Return a direction toward concentrated laws, whose moments are finite."""

@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from r2dpjax.laws import PointMass
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.search.bfgs import bfgs
@@ -27,8 +26,9 @@ from r2dpjax.search.family import LIMIT, positive
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.settings import Settings
 
-_PENALTY = 4.0
-_TOLERANCE = 2e-7
+_PENALTY = 10.0
+_RIDGE = 1e-9  # stops parameters that no longer matter from drifting off
+_TOLERANCE = 5e-7
 
 
 class Lanes(NamedTuple):
@@ -88,17 +88,19 @@ class Lagrangian:
         problem = eqx.combine(case, self.shared)
         make: Callable[[Array], Mechanism] = functools.partial(self._mechanism, x, problem=problem)
         factor = problem.guarantee.calibrate(make, first_guess(problem), rough=True)
-        return factor, _slope_at_laplace(problem, self.settings.noise)
+        # Trading privacy for utility by scale alone gives a first estimate of the multiplier.
+        gain, spent = jax.jvp(lambda f: _measure(make(f), problem), (factor,), (factor,))[1]
+        price = jnp.abs(gain / spent)
+        return factor, jnp.where((price > 1e-300) & (price < jnp.inf), price, 1.0)
 
     def _merit(
         self, x: tuple[Array, ...], factor: Array, unit: Array, multiplier: Array, case: Problem
     ) -> tuple[Array, Array]:
         problem = eqx.combine(case, self.shared)
-        mechanism = self._mechanism(x, factor, problem)
-        violation = problem.guarantee.estimate(mechanism) / problem.guarantee.epsilon - 1
+        objective, violation = _measure(self._mechanism(x, factor, problem), problem)
         pressure = jnp.maximum(1 + _PENALTY * violation, 0.0)
         penalty = multiplier * (pressure * pressure - 1) / (2 * _PENALTY)
-        return problem.metric._objective(mechanism) / unit + penalty, violation
+        return objective / unit + penalty + _RIDGE * sum(value**2 for value in x), violation
 
     def _round(self, lanes: Lanes, cases: Problem) -> Lanes:
         context = lanes.factor, lanes.unit, lanes.multiplier, cases
@@ -125,7 +127,7 @@ class Lagrangian:
         last, rows, optimizer, best = jax.lax.fori_loop(0, self.round_steps + 1, step, state)
         best = _better(last, rows, best)
         growth = jnp.clip(1 + _PENALTY * best.violation, 0.25, 4.0)
-        score = best.merit * lanes.unit
+        score = (best.merit + lanes.multiplier * _PENALTY * best.violation**2 / 2) * lanes.unit
         settled = jnp.abs(score - lanes.score) < _TOLERANCE * lanes.unit * lanes.multiplier
         return lanes._replace(
             x=jnp.where(jnp.isinf(best.merit), last.x, best.x),
@@ -167,10 +169,7 @@ def first_guess(problem: Problem) -> Array:
     return guarantee.epsilon / (guarantee.compositions * bounds(problem.sensitivity).l1)
 
 
-def _slope_at_laplace(problem: Problem, noise: Any) -> Array:
-    def objective(rate: Array) -> Array:
-        return problem.metric._objective(noise(PointMass(rate), problem.sensitivity))
-
-    rate = first_guess(problem)
-    slope = jnp.abs(jax.jvp(objective, (rate,), (rate,))[1])
-    return jnp.where((slope > 1e-300) & (slope < jnp.inf), slope, 1.0)
+def _measure(mechanism: Mechanism, problem: Problem) -> tuple[Array, Array]:
+    """Return the objective, and the relative violation of the constraint."""
+    cost = problem.guarantee.estimate(mechanism)
+    return problem.metric._objective(mechanism), cost / problem.guarantee.epsilon - 1

@@ -1,5 +1,6 @@
 """A race among restarts, in which the losers are dropped early."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,32 +12,33 @@ from jax import Array
 from r2dpjax.search.lagrangian import Lagrangian, Lanes
 from r2dpjax.search.problem import Problem
 
-_FINALISTS = 2
-HEATS = [(1.0, 2), (0.5, 1)]
+# The share of restarts in each stage, and its rounds. The best one then runs to the end.
+_WITH_HINTS = ((1.0, 2), (1 / 3, 2))
+_WITHOUT_HINTS = ((1.0, 4), (1 / 2, 4))
 
 
-def _schedule(restarts: int, rounds: int) -> tuple[np.ndarray, ...]:
-    """List the heats: the ranks that run in each, its rounds, and whether to rank anew first."""
-    width = min(_FINALISTS, restarts)
-    heats, left = [], rounds
-    for share, length in [*HEATS, (0.0, rounds)]:
-        runners = max(math.ceil(share * restarts), width)
-        length = min(length, left)
-        left -= length
-        for first in range(0, runners, width):
-            ranks = np.minimum(first + np.arange(width), restarts - 1)
-            heats.append((ranks, length, first == 0))
+def _heats(count: int, restarts: int, rounds: int, stages: Any) -> tuple[np.ndarray, ...]:
+    """List for each heat its lanes' ranks and problems, its rounds, and if it opens a stage.
+
+    Every heat has the same number of lanes, so that the loop is compiled once.
+    """
+    width, heats = max(count, min(restarts, 2)), []
+    for share, length in (*stages, (0.0, rounds)):
+        runners = max(math.ceil(share * restarts), width // count)
+        length = min(length, rounds)
+        rounds -= length
+        for first in range(0, runners * count, width):
+            lanes = np.minimum(first + np.arange(width), runners * count - 1)
+            heats.append((lanes % runners, lanes // runners, length, first == 0))
     return tuple(map(np.array, zip(*heats, strict=True)))
 
 
-def race(search: Lagrangian, cases: Problem, key: Array) -> tuple[Array, Array, Array]:
+def race(search: Lagrangian, cases: Problem, hints: Any, key: Array) -> tuple[Array, Array, Array]:
     """Return each problem's best point, its factor on the rate, and whether it converged.
 
-    All problems share their starting points, so that no result depends on its neighbours. Every
-    heat has the same number of lanes, so that the loop is compiled once.
+    All problems share their random numbers, so that no result depends on its neighbours.
     """
     count, restarts = len(cases.valid), search.settings.restarts
-    owners = np.tile(np.arange(count), restarts)
 
     def take(tree: Any, lanes: Any) -> Any:
         return jax.tree.map(lambda x: x[..., lanes], tree)
@@ -45,15 +47,18 @@ def race(search: Lagrangian, cases: Problem, key: Array) -> tuple[Array, Array, 
         return jnp.argsort(pool.score.reshape(restarts, count), axis=0) * count + np.arange(count)
 
     def heat(state: tuple[Lanes, Array], plan: Any) -> tuple[tuple[Lanes, Array], None]:
-        (pool, order), (ranks, rounds, rank_anew) = state, plan
-        order = jnp.where(rank_anew, standings(pool), order)
-        lanes = order[ranks].ravel()
-        result = search.run(take(pool, lanes), take(cases, owners[: len(lanes)]), rounds)
+        (pool, order), (ranks, owners, rounds, opens_stage) = state, plan
+        order = jnp.where(opens_stage, standings(pool), order)
+        lanes = order[ranks, owners]
+        result = search.run(take(pool, lanes), take(cases, owners), rounds)
         return (jax.tree.map(lambda x, new: x.at[..., lanes].set(new), pool, result), order), None
 
-    starts = jnp.repeat(search.family.starts(key, restarts), count, axis=1)
-    pool = search.start(starts, take(cases, owners))
-    plans = _schedule(restarts, search.settings.steps // search.round_steps)
-    (pool, _), _ = jax.lax.scan(heat, (pool, standings(pool)), plans)
-    winner = take(pool, standings(pool)[0])
+    draw = functools.partial(search.family.starts, key, restarts)
+    starts = jax.vmap(draw, out_axes=-1, axis_size=count)(hints).swapaxes(0, 1)
+    owners = np.tile(np.arange(count), restarts)
+    pool = search.start(starts.reshape(len(starts), -1), take(cases, owners))
+    stages = _WITHOUT_HINTS if hints is None else _WITH_HINTS
+    heats = _heats(count, restarts, search.settings.steps // search.round_steps, stages)
+    (pool, order), _ = jax.lax.scan(heat, (pool, standings(pool)), heats)
+    winner = take(pool, standings(pool)[0] if count == 1 else order[0])
     return winner.x.T, winner.factor, winner.converged

@@ -28,14 +28,14 @@ def block_size(shared: Problem, settings: Settings) -> int:
     if settings.family is None:
         size = 4096 if isinstance(shared.metric, TwoBasinMetric) else 1
     else:
-        size = 64 if shared.metric._closed_form and isinstance(shared.guarantee, Pure) else 1
+        size = 96 if shared.metric._closed_form and isinstance(shared.guarantee, Pure) else 1
     return size if jax.default_backend() == "cpu" else 64 * size
 
 
 def chunk_size(shared: Problem, settings: Settings) -> int:
     """Return how many problems one call of `solve` should get."""
     block = block_size(shared, settings)
-    return block * 8 if settings.family and block > 1 else block
+    return block * 6 if settings.family and block > 1 else block
 
 
 @eqx.filter_jit
@@ -65,13 +65,15 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
     with trusted():
         if settings.family is None:
             return jax.tree.map(lambda x: x[:count], each(direct))
-        certificates, wanted = None, cases.valid
+        certificates, hints, wanted = None, None, cases.valid
         if is_certifiable(shared):
             certificates = jax.tree.map(lambda x: x[:count], each(certify))
+            hints = jax.lax.stop_gradient(certificates.law)
             if settings.family.laplace() is not None:
                 wanted &= ~certificates.laplace_optimal
         search = Lagrangian(frozen(shared), settings)
-        found = jax.lax.stop_gradient(_search(search, frozen(cases), wanted, block, start_key))
+        found = _search(search, frozen(cases), hints, wanted, block, start_key)
+        found = jax.lax.stop_gradient(found)
         return jax.tree.map(lambda x: x[:count], each(finish, certificates, *found))
 
 
@@ -84,16 +86,16 @@ def _pad(rows: Any, block: int) -> Any:
     return jax.tree.map(pad, rows)
 
 
-def _search(search: Lagrangian, cases: Problem, wanted: Array, block: int, key: Array) -> Any:
+def _search(search: Lagrangian, cases: Problem, hints: Any, wanted: Array, block: int, key: Array) -> Any:
     """Race the wanted problems, which are sorted to the front so that whole blocks are skipped."""
     order = jnp.argsort(~wanted)
     cases = eqx.tree_at(lambda problem: problem.valid, cases, wanted)
-    blocks = jax.tree.map(lambda x: _pad(x[order], block).reshape(-1, block), cases)
+    blocks = jax.tree.map(lambda x: _pad(x[order], block).reshape(-1, block), (cases, hints))
     size = len(search.family.retreat())
 
-    def run(cases: Problem) -> Any:
+    def run(rows: tuple[Problem, Any]) -> Any:
         skipped = jnp.zeros((block, size)), jnp.ones(block), jnp.ones(block, bool)
-        return jax.lax.cond(cases.valid.any(), lambda: race(search, cases, key), lambda: skipped)
+        return jax.lax.cond(rows[0].valid.any(), lambda: race(search, *rows, key), lambda: skipped)
 
     x, factor, converged = (
         result.reshape(-1, *result.shape[2:])[jnp.argsort(order)]
