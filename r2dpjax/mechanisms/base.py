@@ -109,6 +109,22 @@ class Mechanism(Checked):
         )
         return jnp.where(log_x > 689.9, jnp.inf, jnp.exp(log_x))
 
+    def _entropy(self) -> Array:
+        """Return the differential entropy."""
+        _, weights, log_density = self._quadrature(jnp.zeros((0, *self.batch_shape)))
+        log_density = jnp.maximum(log_density, -1e4)
+        masses = weights * jnp.exp(log_density)
+        body = math.log(2) - (masses * log_density).sum(0)
+        # What lies beyond the last panel is a power law, whose exponent follows from its mass.
+        end = jax.lax.stop_gradient(self._scale()) * math.exp(_LOG_EDGES[-1])
+        log_mass, log_height = self._log_tail(end), self._log_density(end)
+        heavy = log_mass > -40
+        log_mass, log_height = (jnp.where(heavy, x, 0.0) for x in (log_mass, log_height))
+        inverse_index = jnp.exp(log_mass - log_height) / (2 * end)
+        return body + jnp.where(
+            heavy, jnp.exp(log_mass) * (1 + inverse_index - log_height - math.log(2)), 0.0
+        )
+
     def _edges(self, breakpoints: Array) -> Array:
         """Return sorted quadrature panel edges for |noise|, with ``breakpoints`` among them."""
         scale = jax.lax.stop_gradient(self._scale())

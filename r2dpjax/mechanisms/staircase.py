@@ -111,6 +111,11 @@ class Staircase(Mechanism):
         draws = standard_laplace(key, shape + self.batch_shape)
         return jnp.sign(draws) * self._inverse_tail(-jnp.abs(draws))
 
+    def _entropy(self) -> Array:
+        s = self._stairs()
+        falls = 1 / jnp.expm1(s.epsilon) + (1 - s.step) * s.ratio / s.area
+        return s.epsilon * falls - self._log_density(jnp.zeros(()))
+
     def _quadrature(self, breakpoints: Array) -> tuple[Array, Array, Array]:
         s = self._stairs()
         batch = jnp.broadcast_shapes(self.batch_shape, breakpoints.shape[1:])

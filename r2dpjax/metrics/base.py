@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +21,13 @@ class Data(Checked):
     array: Real
 
 
+class Scaling(NamedTuple):
+    """How a metric follows a change of units. A sweep solves such problems only once."""
+
+    lengths: tuple[str, ...]  # the parameters that are in the query's units
+    value_is_length: bool
+
+
 class Metric(Checked):
     """A measure of utility, called on a mechanism. For a vector it describes one entry.
 
@@ -33,6 +40,8 @@ class Metric(Checked):
 
     _closed_form: ClassVar[bool] = False
     """Whether it needs the MGF at a few points only, so that many problems fit in a cache."""
+
+    _scaling: ClassVar[Scaling | None] = None
 
     @kernel()
     def __call__(self, mechanism: Mechanism) -> Array:

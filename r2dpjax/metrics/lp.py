@@ -1,11 +1,13 @@
 """Moments of the error."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.metrics.base import Scaling, TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.precision import Real
 
@@ -21,6 +23,8 @@ class Lp(TwoBasinMetric):
     """
 
     p: Real = parameter("p", POSITIVE)
+
+    _scaling: ClassVar = Scaling(lengths=(), value_is_length=True)
 
     def _log_loss(self, mechanism: Mechanism) -> Array:
         return mechanism._log_moment(self.p)

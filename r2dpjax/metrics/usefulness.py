@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.metrics.base import Scaling, TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import expm1
@@ -27,6 +27,7 @@ class Usefulness(TwoBasinMetric):
     maximize: ClassVar[bool] = True
     _closed_form: ClassVar[bool] = True
     _rounds: ClassVar[int] = 7
+    _scaling: ClassVar = Scaling(lengths=("gamma",), value_is_length=False)
 
     def _log_loss(self, mechanism: Mechanism) -> Array:
         return mechanism._log_tail(self.gamma)

@@ -1,0 +1,77 @@
+"""Divergences between a histogram and its noisy version."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from r2dpjax.metrics.sampled import SampledMetric
+from r2dpjax.numerics.checks import POSITIVE, Rule, parameter
+from r2dpjax.numerics.precision import Real
+
+
+class RenyiDivergence(SampledMetric):
+    """The mean Rényi divergence of a histogram P from its noisy version Q. Lower is better.
+
+    That is log(Σ P^order · Q^(1 - order)) / (order - 1), and the KL divergence at order 1.
+    ``prior`` holds the counts. Noisy counts are clipped at 0. Both histograms then get
+    ``smoothing`` added to each bin, without which an emptied bin would make the divergence
+    infinite, and are normalized.
+
+    **The prior must be public**: the law is published, and one tuned on private data leaks that
+    data. By default ``draws`` makes about 16,000 noise values in all.
+
+    >>> import r2dpjax as r2
+    >>> print(RenyiDivergence(2, prior=[500.0, 500.0])(r2.Laplace(1.0)).round(6))
+    4e-06
+    """
+
+    order: Real = parameter("order", POSITIVE)
+    smoothing: Real = parameter("smoothing", POSITIVE)
+
+    def __init__(
+        self,
+        order: Real,
+        prior: Any,
+        smoothing: Real = 0.5,
+        draws: int | None = None,
+        key: Array | None = None,
+    ) -> None:
+        self.order, self.smoothing = order, smoothing
+        self._set_prior(prior, draws, key)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        prior = self.prior.array
+        yield Rule("prior", prior.min(), (prior >= 0).all(), "counts of 0 or more")
+
+    def _distance(self, prior: Array, noisy: Array) -> Array:
+        counts, change = prior + self.smoothing, jnp.maximum(noisy, 0.0) - prior
+        p = counts / counts.sum(0)
+        log_ratio = jnp.log1p(change.sum(0) / counts.sum(0)) - jnp.log1p(change / counts)
+        # Σ P · (Q/P - 1) is 0. Adding it removes the first-order terms, which would cancel.
+        centring = jnp.expm1(-log_ratio)
+        kl = (p * (log_ratio + centring)).sum(0)
+        near_one = jnp.abs(self.order - 1) < 1e-9
+        power = jnp.where(near_one, 1.0, self.order - 1)
+        tilted = power * log_ratio
+        mild = tilted.max(0) < 100
+        excess = (p * (jnp.expm1(jnp.where(mild, tilted, 0.0)) + power * centring)).sum(0)
+        log_sum = jnp.where(mild, jnp.log1p(excess), logsumexp(tilted, axis=0, b=p))
+        return jnp.where(near_one, kl, log_sum / power)
+
+
+class KLDivergence(RenyiDivergence):
+    """The mean of Σ P · log(P/Q): `RenyiDivergence` at order 1. **The prior must be public.**
+
+    >>> import r2dpjax as r2
+    >>> print(KLDivergence(prior=[500.0, 500.0])(r2.Laplace(1.0)).round(6))
+    2e-06
+    """
+
+    def __init__(
+        self, prior: Any, smoothing: Real = 0.5, draws: int | None = None, key: Array | None = None
+    ) -> None:
+        super().__init__(1.0, prior, smoothing, draws, key)

@@ -1,0 +1,36 @@
+"""The error that is exceeded only rarely."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics.base import LevelMetric, LossMetric, Scaling
+from r2dpjax.metrics.usefulness import Usefulness
+from r2dpjax.numerics.checks import Interval, parameter
+from r2dpjax.numerics.precision import Real
+
+
+class ErrorBound(LevelMetric):
+    """The least γ for which P(|noise| <= γ) >= ``confidence``. Lower is better.
+
+    This inverts `Usefulness`, and its optimum is certified too.
+
+    >>> import r2dpjax as r2
+    >>> print(ErrorBound(0.95)(r2.Laplace(1.0)).round(4))
+    2.9957
+    """
+
+    confidence: Real = parameter("confidence", Interval(0, 1))
+
+    _scaling: ClassVar = Scaling(lengths=(), value_is_length=True)
+
+    def evaluate(self, mechanism: Mechanism) -> Array:
+        return mechanism._inverse_tail(self._log_level())
+
+    def _loss_at(self, value: Real) -> LossMetric:
+        return Usefulness(value)
+
+    def _log_level(self) -> Array:
+        return jnp.log1p(-self.confidence)

@@ -1,0 +1,37 @@
+"""The Mallows distance between a sample and its noisy version."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.metrics.sampled import SampledMetric
+from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.precision import Real
+
+
+class Mallows(SampledMetric):
+    """E[(mean |sort(prior + noise) - sort(prior)|^p)^(1/p)]. Lower is better.
+
+    ``prior`` is a sample like the one to be released, such as a degree sequence. **It must be
+    public**: the law is published, and one tuned on private data leaks that data. By default
+    ``draws`` makes about 16,000 noise values in all.
+
+    >>> import r2dpjax as r2
+    >>> print(Mallows(1, prior=[0.0, 100.0, 200.0])(r2.Laplace(2.0)).round(2))
+    0.5
+    """
+
+    p: Real = parameter("p", POSITIVE)
+
+    def __init__(
+        self, p: Real, prior: Any, draws: int | None = None, key: Array | None = None
+    ) -> None:
+        self.p = p
+        self._set_prior(prior, draws, key)
+
+    def _distance(self, prior: Array, noisy: Array) -> Array:
+        gaps = jnp.abs(jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)) + 1e-300
+        largest = jax.lax.stop_gradient(gaps.max(0))
+        return largest * ((gaps / largest) ** self.p).mean(0) ** (1 / self.p)

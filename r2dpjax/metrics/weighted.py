@@ -1,0 +1,49 @@
+"""Weighted sums of expected losses."""
+
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics.base import LossMetric
+from r2dpjax.numerics.checks import NON_NEGATIVE, Rule, as_real, check_type
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.special import log_mix
+
+
+class WeightedLoss(LossMetric):
+    """The sum of ``weights[i]`` times the loss of ``metrics[i]``. Lower is better.
+
+    The loss of `Usefulness` is the chance of a miss, and that of `Lp` is E|noise|^p, with no
+    root taken. The sum is again an expected loss, so its optimum is certified.
+
+    >>> import r2dpjax as r2
+    >>> print(WeightedLoss([1.0, 0.5], [r2.Lp(1), r2.Lp(2)])(r2.Laplace(1.0)).round(9))
+    2.0
+    """
+
+    weights: tuple[Real, ...]
+    metrics: tuple[LossMetric, ...]
+
+    def __init__(self, weights: Sequence[Real], metrics: Sequence[LossMetric]) -> None:
+        self.weights = tuple(as_real("weights", weight) for weight in weights)
+        self.metrics = tuple(metrics)
+        for metric in self.metrics:
+            check_type("each of metrics", metric, LossMetric, "an expected loss such as r2.Lp(1)")
+        if not self.metrics or len(self.weights) != len(self.metrics):
+            raise ValueError(
+                "weights must hold one number for each of one or more metrics, got "
+                f"{len(self.weights)} for {len(self.metrics)}"
+            )
+
+    def rules(self) -> Iterator[Rule]:
+        for weight in self.weights:
+            yield Rule("weights", weight, NON_NEGATIVE.contains(weight), f"each {NON_NEGATIVE}")
+        total = sum(self.weights)
+        yield Rule("weights", total, total > 0, "not all 0")
+
+    def _log_loss(self, mechanism: Mechanism) -> Array:
+        total = sum(self.weights)
+        logs = [metric._log_loss(mechanism) for metric in self.metrics]
+        return jnp.log(total) + log_mix([weight / total for weight in self.weights], logs)
