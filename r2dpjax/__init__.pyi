@@ -38,7 +38,9 @@ from .metrics import Metric as Metric
 from .metrics import RenyiDivergence as RenyiDivergence
 from .metrics import Usefulness as Usefulness
 from .metrics import WeightedLoss as WeightedLoss
+from .plotting import plot as plot
 from .search import Comparison as Comparison
+from .search import Grid as Grid
 from .search import Solution as Solution
 from .search import Status as Status
 from .search import compare as compare

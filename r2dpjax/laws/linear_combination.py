@@ -1,17 +1,18 @@
 """Weighted sums of independent rates, and the scaling of any law."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from r2dpjax.laws.base import SMALLEST_RATE, Law, Shape, sample_broadcast
 from r2dpjax.laws.terms import as_terms, term_rules
 from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.precision import Real, is_traced
 
 
 class LinearCombination(Law):
@@ -58,11 +59,15 @@ def scaled(law: Law, factor: Real) -> Law:
     names = vars(type(law)).get("_scale_fields")  # a subclass may have added fields of its own
     if not names:
         return LinearCombination([factor], [law])
+    xp: Any = jnp if is_traced(law, factor) else np
     if isinstance(law, LinearCombination):
-        factor = jnp.asarray(factor)[..., None]
+        factor = xp.asarray(factor)[..., None]
 
     def multiply(value: Real) -> Array:
-        infinite = jnp.isinf(value)  # kept out of the product, whose gradient would be NaN
-        return jnp.where(infinite, value, factor * jnp.where(infinite, 0.0, value))
+        infinite = xp.isinf(value)  # kept out of the product, whose gradient would be NaN
+        return xp.where(infinite, value, factor * xp.where(infinite, 0.0, value))
 
-    return dataclasses.replace(law, **{name: multiply(getattr(law, name)) for name in names})
+    def fields(law: Law) -> list[Real]:
+        return [getattr(law, name) for name in names]
+
+    return eqx.tree_at(fields, law, replace_fn=multiply)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-
 _LONGEST_STEP = 2.0
 
 

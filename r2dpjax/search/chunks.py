@@ -12,9 +12,7 @@ from jax import Array
 
 from r2dpjax.numerics.precision import is_traced
 from r2dpjax.search.problem import Batch, Problem
-from r2dpjax.search.settings import Settings
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solve import chunk_size, solve
 
 T = TypeVar("T")
 
@@ -45,10 +43,12 @@ def in_threads(work: Callable[[int], T], items: Iterable[int]) -> list[T]:
         pool.shutdown(cancel_futures=True)
 
 
-def solve_batch(batch: Batch, settings: Settings, key: Array) -> Solution:
-    """Solve a batch, and give the solution the batch's shape."""
+def run_batch(
+    solve: Callable[..., Solution], batch: Batch, settings: Any, key: Array, size: int
+) -> Solution:
+    """Call ``solve`` on ``size`` problems at a time, and give the solution the batch's shape."""
     cases, shared, shape = batch
-    count, size = len(cases.valid), chunk_size(shared, settings)
+    count = len(cases.valid)
     if count == 0:
         one = jax.tree.map(lambda x: np.ones(1, x.dtype), cases)
         empty = jax.eval_shape(lambda: solve(one, shared, settings, key))

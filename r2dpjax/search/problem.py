@@ -1,5 +1,6 @@
 """A search's arguments: checked, broadcast and laid out along one axis."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -48,8 +49,11 @@ def pose(
     delta: Real = 0.0,
     order: Real = None,
     compositions: Real = 1,
+    method: str = "best",
 ) -> Problem:
     """Check the arguments. A concrete bad one raises, and a traced one clears ``valid``."""
+    if method not in ("best", "renyi"):
+        raise ValueError(f'method must be "best" or "renyi", got {method!r}')
     sensitivity = as_sensitivity(sensitivity)
     epsilon, delta = as_real("epsilon", epsilon), as_real("delta", delta)
     count = as_real("compositions", compositions)
@@ -60,7 +64,7 @@ def pose(
             raise ValueError("give order for Rényi DP or delta for (ε, δ)-DP, but not both")
         guarantee = Renyi(epsilon, count, as_real("order", order))
     elif relaxed:
-        once = not is_traced(count) and np.all(count == 1)
+        once = method == "best" and not is_traced(count) and np.all(count == 1)
         scalar = not isinstance(sensitivity, VectorSensitivity)
         guarantee = Approximate(epsilon, count, delta, one_use=bool(once and scalar))
     return checked(Problem(widen(as_metric(metric)), sensitivity, guarantee))
@@ -89,11 +93,11 @@ def checked(problem: Problem) -> Problem:
 
 def flatten(problem: Problem) -> Batch:
     """Broadcast a problem's arrays together, and flatten them."""
-    metric_shape = _value_shape(problem.metric)
+    batched = _is_batch(problem.metric)
 
     def varies(leaf: Any) -> bool:
         # A metric whose value is a single number holds any array of its own as data.
-        return eqx.is_inexact_array(leaf) and (leaf.ndim == 0 or metric_shape != ())
+        return eqx.is_inexact_array(leaf) and (leaf.ndim == 0 or batched)
 
     mask = jax.tree.map(lambda _: True, problem)
     of_metric = jax.tree.map(varies, problem.metric, is_leaf=lambda x: isinstance(x, Data))
@@ -111,8 +115,12 @@ def flatten(problem: Problem) -> Batch:
     return Batch(jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), cases), shared, shape)
 
 
-def _value_shape(metric: Metric) -> Shape:
+def _is_batch(metric: Metric) -> bool:
+    """Say whether the metric gives an array of values for a single mechanism."""
+    declared = (field for field in dataclasses.fields(metric) if "allowed" in field.metadata)
+    if any(np.ndim(getattr(metric, field.name)) for field in declared):
+        return True
     if all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(metric)):
-        return ()
+        return False
     with trusted():
-        return eqx.filter_eval_shape(lambda metric: metric(Laplace(1.0)), metric).shape
+        return eqx.filter_eval_shape(lambda metric: metric(Laplace(1.0)), metric).shape != ()

@@ -32,7 +32,7 @@ def block_size(shared: Problem, settings: Settings) -> int:
     return size if jax.default_backend() == "cpu" else 64 * size
 
 
-def chunk_size(shared: Problem, settings: Settings) -> int:
+def call_size(shared: Problem, settings: Settings) -> int:
     """Return how many problems one call of `solve` should get."""
     block = block_size(shared, settings)
     return block * 6 if settings.family and block > 1 else block
@@ -49,7 +49,7 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
         def one(row: Any) -> Any:
             return function(eqx.combine(row[0], shared), *row[1:])
 
-        if count <= chunk_size(shared, settings):
+        if count <= call_size(shared, settings):
             return jax.vmap(one)((cases, *rows))
         return jax.lax.map(one, _pad((cases, *rows), block), batch_size=block)
 
@@ -86,7 +86,9 @@ def _pad(rows: Any, block: int) -> Any:
     return jax.tree.map(pad, rows)
 
 
-def _search(search: Lagrangian, cases: Problem, hints: Any, wanted: Array, block: int, key: Array) -> Any:
+def _search(
+    search: Lagrangian, cases: Problem, hints: Any, wanted: Array, block: int, key: Array
+) -> Any:
     """Race the wanted problems, which are sorted to the front so that whole blocks are skipped."""
     order = jnp.argsort(~wanted)
     cases = eqx.tree_at(lambda problem: problem.valid, cases, wanted)

@@ -1,0 +1,137 @@
+"""The command line's grammar."""
+
+import argparse
+import importlib.metadata
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+# For each metric, its class and the options that it takes, by the constructor's names.
+METRICS: dict[str, tuple[str, dict[str, Any]]] = {
+    "usefulness": ("Usefulness", {"gamma": "gamma"}),
+    "l1": ("Lp", {"p": 1.0}),
+    "l2": ("Lp", {"p": 2.0}),
+    "lp": ("Lp", {"p": "p"}),
+    "error-bound": ("ErrorBound", {"confidence": "confidence"}),
+    "entropy": ("Entropy", {}),
+    "mallows": ("Mallows", {"p": "p", "prior": "prior"}),
+    "kl": ("KLDivergence", {"prior": "prior"}),
+    "renyi": ("RenyiDivergence", {"order": "alpha", "prior": "prior"}),
+}
+LAWS = (
+    "PointMass",
+    "TwoPoint",
+    "Gamma",
+    "Uniform",
+    "TruncatedNormal",
+    "NoncentralChi2",
+    "Rayleigh",
+)
+ROWS = (
+    *("laplace", "gaussian", "ensemble", "best_r2dp", "r2dp_gaussian"),
+    *("staircase_l1", "staircase_l2", "staircase_tuned", "winner"),
+)
+_MOST_VALUES = 10**7
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"r2dpjax: error: {message} (see {self.prog} --help)\n")
+
+
+def numbers(text: str) -> list[float]:
+    """Read ``1,2,5``, the even range ``START:STOP:COUNT``, or ``START:STOP:COUNT:log``."""
+    try:
+        if ":" not in text:
+            return [float(item) for item in text.split(",")]
+        first, last, length, *scale = text.split(":")
+        start, stop, count = float(first), float(last), int(length)
+        log = scale == ["log"] and start > 0 and stop > 0
+        if not (log or scale in ([], ["lin"])) or not 2 <= count <= _MOST_VALUES:
+            raise ValueError
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected 1,2,5 or START:STOP:COUNT, with COUNT from 2 to {_MOST_VALUES:,} and "
+            f"perhaps :log after positive ends, got {text!r}"
+        ) from None
+    shares = (i / (count - 1) for i in range(1, count - 1))
+    inner = (start * (stop / start) ** s if log else start + (stop - start) * s for s in shares)
+    return [start, *(float(f"{value:.15g}") for value in inner), stop]
+
+
+def family(text: str) -> str | tuple[str, ...]:
+    """Read a law's name, several joined by commas or plus signs, ``three`` or ``five``."""
+    known = {name.lower(): name for name in LAWS}
+    words = text.lower().replace("-", "").replace("_", "").replace("+", ",").split(",")
+    if words in (["three"], ["five"]):
+        return LAWS[2:5] if words == ["three"] else LAWS[2:]
+    if not all(word.strip() in known for word in words):
+        raise argparse.ArgumentTypeError(
+            f"expected three, five, or some of {', '.join(LAWS)}, got {text!r}"
+        )
+    names = tuple(known[word.strip()] for word in words)
+    return names if len(names) > 1 else names[0]
+
+
+def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) -> None:
+    add = parser.add_argument_group("the guarantee").add_argument
+    add("--epsilon", type=number, required=True, help="the privacy target, from 1e-6 to 100")
+    add("--sensitivity", type=number, help="of the query, from 1e-12 to 1e12 (default: 1)")
+    add("--delta", type=float, default=0.0, help="ask for (epsilon, delta)-DP")
+    add("--order", type=float, help="ask for Renyi DP of this order")
+    add("--compositions", type=float, default=1, help="how many uses epsilon covers (default: 1)")
+    add = parser.add_argument_group("the metric").add_argument
+    add("--metric", choices=METRICS, default="usefulness", help="default: usefulness")
+    add("--gamma", type=number, help="usefulness: the largest error that is still useful")
+    add("--p", type=number, help="lp, mallows: the power")
+    add("--confidence", type=number, help="error-bound: the chance that the bound holds")
+    add("--alpha", type=number, help="renyi: the divergence's order")
+    add("--prior", type=numbers, help="mallows, kl, renyi: PUBLIC values or counts, as 3,5,8")
+    add = parser.add_argument_group("the search").add_argument
+    laws = ", ".join(LAWS)
+    add("--family", type=family, help=f"three, five, or a sum like Gamma,Uniform of: {laws}")
+    add("--restarts", type=int, help="starting points for a family")
+    add("--steps", type=int, help="the most steps for one start")
+    add("--seed", type=int, default=0, help="for the starting points (default: 0)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe every command."""
+    parser = _Parser(prog="r2dpjax", description="Design and account for privacy noise.")
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("r2dpjax")
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, more: str = "") -> argparse.ArgumentParser:
+        description = f"{summary.capitalize()}. {more}"
+        return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+    design = command("design", "find the best noise, and compare it with its rivals")
+    _add_problem(design, float)
+    add = design.add_argument_group("an array, in place of --sensitivity").add_argument
+    add("--l0", type=int, help="how many entries one person can change")
+    add("--linf", type=float, help="by how much each")
+    add("--l1", type=float, help="by how much in all")
+    add = design.add_argument_group("the output").add_argument
+    add("--row", choices=ROWS, help="what to report and save (default: the best in --family)")
+    add("--no-ensemble", action="store_true", help="skip the ensemble, which is slow to compile")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--out", metavar="FILE", help="save the mechanism, for r2.load and r2dpjax account")
+    add("--plot", metavar="FILE", help="draw densities and error curves (.png, .svg or .pdf)")
+
+    add = command("account", "print the guarantees of a saved mechanism").add_argument
+    add("file", help="from r2dpjax design --out, or r2.save")
+    add("--delta", type=float, help="also give epsilon at this delta")
+    add("--compositions", type=float, default=1, help="how many times it is used (default: 1)")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+    ranges = "An axis is a list 1,2,5, an even range START:STOP:COUNT, or START:STOP:COUNT:log."
+    sweep = command("sweep", "solve a grid of problems", ranges)
+    _add_problem(sweep, numbers)
+    add = sweep.add_argument_group("the run").add_argument
+    add("--out", metavar="FILE", help="a .csv or .nc (NetCDF) file (default: print CSV)")
+    add("--plot", metavar="FILE", help="draw the gain over Laplace (.png, .svg or .pdf)")
+    add("--checkpoint", metavar="DIR", help="keep finished chunks here, and resume from them")
+    add("--chunk-size", type=int, help="problems between two checkpoints")
+    add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+    return parser

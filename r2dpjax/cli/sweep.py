@@ -1,0 +1,63 @@
+"""``r2dpjax sweep``."""
+
+import argparse
+import functools
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import r2dpjax as r2
+from r2dpjax.atomic import check_writable, replacing
+from r2dpjax.cli import common
+from r2dpjax.numerics.imports import optional
+from r2dpjax.plotting import check_heat_map, check_picture
+
+VERSION = 1
+"""Of the columns and variables in the files written."""
+
+
+def run(options: argparse.Namespace) -> None:
+    """Solve the grid, and write it out."""
+    if options.distributed:
+        jax.distributed.initialize()
+    metric, parameters = common.metric_arguments(options)
+    if "prior" in parameters:
+        metric = functools.partial(metric, prior=parameters.pop("prior"))
+    if "order" in parameters:  # the name belongs to the guarantee
+        parameters["alpha"], build = parameters.pop("order"), metric
+        metric = lambda alpha: build(alpha)  # noqa: E731
+    axes = {"epsilon": options.epsilon, "sensitivity": options.sensitivity or [1.0], **parameters}
+    optional("xarray", "grids")
+    if options.out:
+        if Path(options.out).suffix.lower() not in (".csv", ".nc"):
+            raise ValueError(f"--out must end in .csv or .nc, got {options.out}")
+        check_writable(options.out)
+    if options.plot:
+        check_picture(options.plot)
+        check_heat_map([np.size(values) for values in axes.values()])
+
+    run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
+    grid = r2.sweep(metric, **axes, **common.search_arguments(options), **run_options)
+    if jax.process_index() > 0:
+        return
+    _write(grid, options)
+    if options.plot:
+        r2.plot(grid, options.plot)
+    failed = np.size(grid.success) - np.sum(grid.success)
+    if failed or options.out:
+        note = f" {failed:,} failed: see their status." * bool(failed)
+        print(f"Solved {np.sum(grid.success):,} cells.{note}", file=sys.stderr)
+
+
+def _write(grid: r2.Grid, options: argparse.Namespace) -> None:
+    if not options.out:
+        grid.to_pandas().assign(format_version=VERSION).to_csv(sys.stdout)
+        return
+    with replacing(options.out) as temporary:
+        if options.out.lower().endswith(".csv"):
+            grid.to_pandas().assign(format_version=VERSION).to_csv(temporary)
+        else:
+            attributes = {"format_version": VERSION, "metric": options.metric}
+            grid.to_xarray().assign_attrs(attributes).to_netcdf(temporary, engine="scipy")

@@ -1,0 +1,145 @@
+"""Pictures of a comparison and of a sweep."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from r2dpjax.atomic import check_writable, replacing
+from r2dpjax.metrics import Usefulness
+from r2dpjax.numerics.imports import optional
+from r2dpjax.search import Comparison, Grid
+
+FORMATS = ("png", "svg", "pdf")
+_MOST_PANELS = 12
+_SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
+STYLES = {
+    "laplace": ("#555555", "-"),
+    "gaussian": ("#999999", "--"),
+    "ensemble": ("#56b4e9", "-"),
+    "best_r2dp": ("#0072b2", "-"),
+    "r2dp_gaussian": ("#009e73", "-"),
+    "staircase_l1": ("#e69f00", "--"),
+    "staircase_l2": ("#cc79a7", ":"),
+    "staircase_tuned": ("#d55e00", "-"),
+}
+"""A colour and a line for each row of a comparison, distinct to colour-blind readers too."""
+
+
+def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) -> Any:
+    """Draw a comparison's densities and error curves, or a grid's gain over Laplace.
+
+    Returns a matplotlib figure, and saves it if ``path`` names a PNG, SVG or PDF file.
+    """
+    suffix = None if path is None else check_picture(path)
+    figure = optional("matplotlib.figure", "plot").Figure(layout="constrained")
+    if isinstance(result, Comparison):
+        _draw_comparison(figure, result)
+    elif isinstance(result, Grid):
+        _draw_grid(figure, result)
+    else:
+        raise TypeError(f"plot takes the result of r2.compare or r2.sweep, got {result!r}")
+    if path is not None:
+        with replacing(path) as temporary:
+            figure.savefig(temporary, format=suffix, dpi=130)
+    return figure
+
+
+def check_picture(path: str | os.PathLike[str]) -> str:
+    """Return the format of a picture that can be written, or raise."""
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix not in FORMATS:
+        raise ValueError(f"a picture's name must end in .png, .svg or .pdf, got {path}")
+    optional("matplotlib", "plot")
+    check_writable(path)
+    return suffix
+
+
+def _draw_comparison(figure: Any, comparison: Comparison) -> None:
+    if np.ndim(comparison["laplace"].value):
+        raise ValueError("plot draws one problem: call r2.compare with single numbers")
+    figure.set_size_inches(10, 4.2)
+    density, errors = figure.subplots(1, 2)
+    rows = {name: s for name, s in comparison.items() if s.success}
+    scale = float(comparison["laplace"].mechanism.quantile(0.75)) / np.log(2)
+    x, sizes = np.linspace(-5, 5, 2001) * scale, np.geomspace(0.01, 40, 800) * scale
+    for name, solution in rows.items():
+        colour, line = STYLES[name]
+        label = f"{comparison.label(name)}: {solution.value:.4g}"
+        label += " (winner)" * (name == comparison.winner)
+        mechanism = solution.mechanism
+        density.semilogy(x, np.exp(mechanism.log_prob(x)), line, color=colour, label=label)
+        errors.loglog(sizes, 2 * mechanism.cdf(-sizes), line, color=colour)
+    if isinstance(comparison.metric, Usefulness):
+        errors.axvline(comparison.metric.gamma, color="black", linewidth=0.6)
+        errors.annotate(" γ", (float(comparison.metric.gamma), 1.3e-4))
+    density.set(xlabel="noise", ylabel="density", title="Density", ylim=(5e-4 / scale, None))
+    errors.set(xlabel="error x", ylabel="P(|noise| > x)", title="Chance of a larger error")
+    errors.set_ylim(1e-4, 1.5)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(f"{comparison.metric} at ε = {comparison['laplace'].epsilon:.4g}")
+
+
+def check_heat_map(sizes: list[int]) -> None:
+    """Raise unless a grid with axes of these lengths can be drawn."""
+    long = sorted(size for size in sizes if size > 1)
+    if len(long) < 2 or np.prod(long[:-2]) > _MOST_PANELS:
+        raise ValueError(
+            "a heat map needs two axes with several values, and the other axes may make "
+            f"{_MOST_PANELS} panels at most, got lengths {sizes}"
+        )
+
+
+def _draw_grid(figure: Any, grid: Grid) -> None:
+    names, sizes = list(grid.axes), [values.size for values in grid.axes.values()]
+    check_heat_map(sizes)
+    across, up = sorted(np.argsort(sizes, kind="stable")[-2:])
+    others = [axis for axis in range(len(names)) if axis not in (across, up)]
+    gains = 100 * grid.gain.reshape(sizes).transpose(*others, up, across)
+    (x, columns), (y, rows) = (_usable(grid.axes[names[axis]]) for axis in (across, up))
+    count = int(np.prod(gains.shape[:-2]))
+    wide = min(count, 3)
+    high = -(-count // wide)
+    figure.set_size_inches(1.6 + 4 * wide, 0.4 + 3.6 * high)
+    panels = figure.subplots(high, wide, squeeze=False).ravel()
+    finite = gains[np.isfinite(gains)]
+    low, top = finite.min(initial=0), finite.max(initial=1)
+    colours = optional("matplotlib.colors", "plot").AsinhNorm(max(top / 30, 1), low, top)
+    for panel, index in zip(panels, np.ndindex(gains.shape[:-2]), strict=False):
+        cells = gains[index][np.ix_(rows, columns)]
+        (x_edges, x_scale), (y_edges, y_scale) = _edges(x), _edges(y)
+        mesh = panel.pcolormesh(x_edges, y_edges, cells, norm=colours, rasterized=True)
+        fixed = zip((names[axis] for axis in others), index, strict=True)
+        title = ", ".join(f"{_symbol(n)} = {grid.axes[n].flat[i]:g}" for n, i in fixed)
+        panel.set(xscale=x_scale, yscale=y_scale, title=title)
+        panel.set(xlabel=_symbol(names[across]), ylabel=_symbol(names[up]))
+    for panel in panels[count:]:
+        panel.set_visible(False)
+    ticks = [
+        t for t in (0, *(m * 10**k for k in range(7) for m in (1, 3))) if t == 0 or t > top / 99
+    ]
+    label = "gain over Laplace (%)"
+    figure.colorbar(mesh, ax=panels, label=label, ticks=[t for t in ticks if t <= top], format="%g")
+
+
+def _symbol(name: str) -> str:
+    return _SYMBOLS.get(name, name)
+
+
+def _usable(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct finite values in order, and where they stand."""
+    distinct, places = np.unique(values, return_index=True)
+    return distinct[np.isfinite(distinct)], places[np.isfinite(distinct)]
+
+
+def _edges(values: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the cells' edges on whichever scale spaces the values more evenly."""
+
+    def unevenness(x: np.ndarray) -> float:
+        return float(np.diff(x).std() / np.diff(x).mean())
+
+    log = values[0] > 0 and unevenness(np.log(values)) < unevenness(values) - 1e-9
+    x = np.log(values) if log else values
+    edges = np.convolve(np.pad(x, 1, mode="reflect", reflect_type="odd"), [0.5, 0.5], "valid")
+    return (np.exp(edges), "log") if log else (edges, "linear")

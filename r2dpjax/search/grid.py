@@ -1,0 +1,62 @@
+"""What a sweep returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from r2dpjax.numerics.imports import optional
+from r2dpjax.numerics.precision import Real
+from r2dpjax.search.solution import Solution, Status
+
+
+class Axes(dict[str, np.ndarray]):
+    """A grid's coordinates by name. One that was given as a single number is not an axis."""
+
+
+class Grid(Solution):
+    """A `Solution` for every cell of a sweep. Indexing it gives plain solutions.
+
+    Attributes:
+        laplace: The metric's value for Laplace noise under the same guarantee.
+        gain: How much better ``value`` is than that, as a share of it.
+        axes: The coordinates by name, in the order of the array axes.
+    """
+
+    laplace: Real
+    gain: Real
+    axes: Axes
+
+    def __getitem__(self, index: Real) -> Solution:
+        return Solution(**{name: getattr(self, name) for name in Solution.__annotations__})[index]
+
+    def to_xarray(self) -> Any:
+        """Return an ``xarray.Dataset``, with a variable for each result and law parameter."""
+        xarray = optional("xarray", "grids")
+        dims = [name for name, values in self.axes.items() if values.ndim]
+        names = ("value", "laplace", "gain", "bound", "gap", "laplace_optimal", "success")
+        columns = {name: getattr(self, name) for name in names}
+        columns |= {"epsilon_spent": self.epsilon, "status": self.code}
+        for path, leaf in jax.tree.leaves_with_path(self.mechanism.law):  # type: ignore[attr-defined]
+            name = "law_" + jax.tree_util.keystr(path, simple=True, separator="_")
+            if leaf.ndim == len(dims):
+                columns[name] = leaf
+            else:
+                columns |= {f"{name}_{i}": leaf[..., i] for i in range(leaf.shape[-1])}
+        dataset = xarray.Dataset({name: (dims, x) for name, x in columns.items()}, dict(self.axes))
+        dataset["status"].attrs = {
+            "flag_values": np.array(list(Status), np.int8),
+            "flag_meanings": " ".join(status.name for status in Status),
+        }
+        return dataset
+
+    def to_pandas(self) -> Any:
+        """Return a ``pandas.DataFrame`` with a row for each cell, indexed by its coordinates."""
+        dataset = self.to_xarray()
+        single = [name for name, values in self.axes.items() if not values.ndim]
+        frame = dataset.expand_dims(single).to_dataframe(dim_order=list(self.axes))
+        return frame.assign(status=np.array([s.name for s in Status], object)[frame["status"]])
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{name}: {values.size}" for name, values in self.axes.items())
+        return f"Grid({axes}; {np.sum(self.success)} of {np.size(self.code)} cells solved)"
