@@ -1,0 +1,17 @@
+from .graphs import degree_sequence as degree_sequence
+from .learning_bounds import BayesianInferenceBound as BayesianInferenceBound
+from .learning_bounds import LinearSVMBound as LinearSVMBound
+from .learning_bounds import NaiveBayesBound as NaiveBayesBound
+from .learning_bounds import RobustRegressionBound as RobustRegressionBound
+from .local import local_frequencies as local_frequencies
+from .local import local_mean as local_mean
+from .naive_bayes import NaiveBayes as NaiveBayes
+from .noise import Release as Release
+from .queries import bounded_sum as bounded_sum
+from .queries import count as count
+from .queries import histogram as histogram
+from .queries import mean as mean
+from .queries import moving_average as moving_average
+from .streams import ContinualCounter as ContinualCounter
+from .workloads import matrix_mechanism as matrix_mechanism
+from .workloads import total_error as total_error

@@ -1,0 +1,105 @@
+"""Running totals of a stream."""
+
+import os
+import threading
+from typing import Any, NoReturn, Unpack
+
+import jax
+import numpy as np
+
+from r2dpjax.apps.noise import Noise, Options, entries
+from r2dpjax.apps.records import Range, column, numbers
+from r2dpjax.numerics.checks import check_count
+from r2dpjax.secure.plan import refuse_tracing
+
+MOST_STEPS = 2**40
+_BLOCK = 1024
+"""A simulation draws noise for this many steps at once, however the stream is fed."""
+
+
+class ContinualCounter:
+    """Publishes a running total after each of up to ``horizon`` steps, by the binary tree.
+
+    Step t adds noise to the sum of the last 2^k values, where 2^k is the largest power of two
+    that divides t, and a total adds up one such sum for each bit that is set in t. Values are
+    clipped to ``bounds``, and one that is no number counts as the nearest to 0 within them.
+
+    The number of steps is public, and neighbours differ in the value at one step. That enters
+    at most floor(log2(horizon)) + 1 sums, and moves each by up to high - low. ``epsilon`` is the
+    total for the whole stream, and a budget is charged for it at once. A counter holds private
+    sums that must get noise only once, so it cannot be copied, pickled or used after a fork.
+
+    >>> counter = ContinualCounter(horizon=8, epsilon=1e6)
+    >>> print(counter.update(1).round(2), counter.extend([0, 1, 1]).round(2))
+    1.0 [1. 2. 3.]
+    """
+
+    def __init__(
+        self, horizon: int, bounds: tuple[float, float] = (0, 1), **noise: Unpack[Options]
+    ) -> None:
+        self._horizon = check_count("horizon", horizon, most=MOST_STEPS)
+        self._range = Range(bounds)
+        levels = self._horizon.bit_length()
+        self._source = Noise(entries(levels, self._range.width), noise)
+        self._steps = 0
+        self._exact, self._noisy = [0] * levels, [0.0] * levels  # the latest sum at each level
+        self._block: tuple[int, Any] = (-1, None)
+        self._lock, self._process = threading.Lock(), os.getpid()
+
+    @property
+    def epsilon(self) -> float:
+        """The pure ε of all the totals together."""
+        return self._source.epsilon
+
+    @property
+    def mechanism(self) -> Any:
+        """The noise on each partial sum, with the derived sensitivity."""
+        return self._source.mechanism
+
+    def update(self, value: Any) -> np.float64:
+        """Take the next value, and return the total so far."""
+        return self.extend([value])[0]
+
+    def extend(self, values: Any) -> np.ndarray:
+        """Take the next values, and return the total after each."""
+        if os.getpid() != self._process:
+            self.__reduce__()
+        refuse_tracing()
+        amounts = self._range.steps(self._range.clip(numbers(column(values, "values")), 0.0))
+        with self._lock:
+            times = range(self._steps + 1, self._steps + len(amounts) + 1)
+            if times.stop - 1 > self._horizon:
+                raise ValueError(
+                    f"this would take the stream to {times.stop - 1} steps, past its horizon of "
+                    f"{self._horizon}. Start another counter for the values beyond it."
+                )
+            levels = [(t & -t).bit_length() - 1 for t in times]
+            exact, noisy, sums, totals = list(self._exact), list(self._noisy), [], []
+            for level, amount in zip(levels, amounts, strict=True):
+                exact[level] = amount + sum(exact[:level])
+                sums.append(exact[level])
+            answers = self._source.add(sums, self._range.unit, self._simulated(times)).tolist()
+            for t, level, answer in zip(times, levels, answers, strict=True):
+                noisy[level] = answer
+                totals.append(sum(x for bit, x in enumerate(noisy) if t >> bit & 1))
+            # Only now, so that an interrupt leaves the tree as it was.
+            self._steps, self._exact, self._noisy = times.stop - 1, exact, noisy
+        return np.array(totals, np.float64)
+
+    def _simulated(self, times: range) -> list[float] | None:
+        if self._source.key is None:
+            return None
+        noise = []
+        for t in times:
+            block, place = divmod(t - 1, _BLOCK)
+            if block != self._block[0]:
+                key = jax.random.fold_in(self._source.key, block)
+                self._block = block, np.asarray(self.mechanism.sample(key, _BLOCK))
+            noise.append(self._block[1][place])
+        return noise
+
+    def __reduce__(self) -> NoReturn:
+        raise RuntimeError(
+            "a ContinualCounter cannot be copied, pickled or used after a fork: each copy would "
+            "publish its private sums again with new noise. Send the values to one counter."
+        )

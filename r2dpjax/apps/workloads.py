@@ -1,0 +1,71 @@
+"""The matrix mechanism: answer many counting queries through a few well-chosen ones."""
+
+from typing import Any, Unpack
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from r2dpjax.apps import records
+from r2dpjax.apps.noise import Design, Noise, Options, Release, check_keywords, design, entries
+from r2dpjax.apps.strategies import MOST_CELLS, strategy_matrix, workload_of
+from r2dpjax.metrics import Lp
+from r2dpjax.numerics.checks import check_count
+
+
+def matrix_mechanism(
+    data: Any,
+    bins: Any = None,
+    *,
+    categories: Any = None,
+    workload: Any = "range",
+    strategy: Any = "hierarchical",
+    **noise: Unpack[Options],
+) -> Release:
+    """Answer linear queries about a `histogram` of at most 2048 cells.
+
+    Noise is added to the answers of ``strategy``, the cells are estimated from them by least
+    squares, and ``workload`` is answered from that estimate.
+
+    ``strategy`` is "hierarchical" (a binary tree of sums), "haar" (the wavelet), "identity" or
+    an integer matrix. ``workload`` is a matrix, "range" (cells i to j inclusive, in the order of
+    ``np.triu_indices``) or "predicate" (answer k sums the cells whose bits are set in k).
+
+    Neighbours differ by adding or removing one record, which changes the strategy's answers by
+    one of its columns.
+
+    >>> print(matrix_mechanism([0, 1, 1], categories=[0, 1], epsilon=1e6).value.round(2))
+    [1. 3. 2.]
+    """
+    domain = records.cells(bins, categories)
+    matrix = strategy_matrix(strategy, domain.size)
+    queries = workload_of(workload, domain.size, answered=True)
+    counts = records.tally(domain.locate(records.column(data)), domain.size)
+    source = Noise(_sensitivity(matrix), noise)
+    noisy = source.add(matrix @ counts)
+    q, r = np.linalg.qr(matrix)
+    return source.result(queries.answer(solve_triangular(r, q.T @ noisy)), noisy)
+
+
+def total_error(
+    cells: int, *, workload: Any = "range", strategy: Any = "hierarchical", **noise: Unpack[Design]
+) -> float:
+    """Return `matrix_mechanism`'s expected squared error, summed over the workload.
+
+    For a workload W and a strategy A this is E[noise²] · trace(WᵀW (AᵀA)⁻¹), whatever the data.
+
+    >>> round(total_error(2, strategy="identity", epsilon=1.0), 9)
+    8.0
+    """
+    check_keywords(noise, Design)
+    cells = check_count("cells", cells, most=MOST_CELLS)
+    matrix = strategy_matrix(strategy, cells)
+    gram = workload_of(workload, cells, answered=False).gram()
+    mechanism, _ = design(_sensitivity(matrix), noise)
+    inverse = solve_triangular(np.linalg.qr(matrix, mode="r"), np.eye(cells))
+    with np.errstate(over="ignore"):
+        return float(Lp(2.0)(mechanism) ** 2 * np.sum(gram * (inverse @ inverse.T)))
+
+
+def _sensitivity(matrix: np.ndarray) -> Any:
+    sizes = np.abs(matrix)
+    return entries(int((sizes > 0).sum(0).max()), int(sizes.max()), int(sizes.sum(0).max()))
