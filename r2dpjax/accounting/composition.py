@@ -114,7 +114,7 @@ def epsilon(
     >>> import r2dpjax as r2
     >>> m = r2.R2DP(r2.Gamma(4.0, 0.02))
     >>> print(epsilon(m).round(6), epsilon(m, delta=1e-6, compositions=100).round(2))
-    0.099013 4.0
+    0.099013 3.73
     """
     uses = _as_uses(mechanism, compositions, method)
     delta = check("delta", delta, PROBABILITY)

@@ -155,7 +155,7 @@ def pld(mechanism: AnyMechanism, discretization: float = 1e-4) -> Any:
     >>> import r2dpjax as r2
     >>> steps = pld(r2.R2DP(r2.Gamma(4.0, 0.02))).self_compose(100)
     >>> print(round(steps.get_epsilon_for_delta(1e-6), 2))
-    4.0
+    3.73
     """
     from dp_accounting.pld import pld_pmf, privacy_loss_distribution
 

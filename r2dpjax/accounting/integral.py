@@ -128,12 +128,15 @@ def _probe(
         part = jnp.where(crosses, before / (before - after), 0.0)
         missed = jnp.diff(nodes, axis=0) * jnp.minimum(part, 1 - part)
         missed *= sides[:, :-1] + sides[:, 1:]
-        worst = (missed == missed.max((0, 1))) & (missed > 1e-3 * error)
+        limit = jnp.where((gauss * values).sum(0) > 0, 1e-3 * error, 0.0)
+        worst = (missed == missed.max((0, 1))) & (missed > limit)
         places = jnp.where(worst, y[:-1] + part * jnp.diff(y, axis=0), -jnp.inf).max(1)
         found = worst.any((0, 1)) & (high - low < 8)
         cut = jnp.where(found, places.max(0), cut)
         side = jnp.where(found, 1.0 + (places[1] > places[0]), 0.0)
-        error += missed.sum((0, 1))
+        # A tenth of what rounding the loss up has added to δ may pay for rounding noise.
+        paid = 1e-14 * jnp.where(loss > f.kink, gauss * jnp.exp(g + y - top + f.kink - loss), 0.0)
+        error = jnp.maximum(error - paid.sum((0, 1)), 0.0) + missed.sum((0, 1))
     unit = top + jnp.log(high - low)
     log_value, log_error = (unit + jnp.log(x) for x in ((gauss * values).sum(0), error))
     envelope = _envelope(mechanism, shift, f, y, g, loss)
@@ -215,5 +218,13 @@ def integrate(mechanism: Mixed, shift: Array, f: Integrand, panels: Panels) -> A
     logs = jnp.where(matters, g + y + f.tilt * loss + f.log_weight(loss), -jnp.inf)
     top = stop_gradient(jnp.maximum(logs.max((0, 1, 2)), -_UNSEEN))
     total = (weights * width * jnp.exp(logs - top)).sum((0, 1, 2))
-    log_total = jnp.log(jnp.where(total > 0, total, 1.0))
-    return value + (log_total - stop_gradient(log_total))
+    return value + _motion(jnp.log(jnp.where(total > 0, total, 1.0)))
+
+
+@jax.custom_jvp
+def _motion(x: Array) -> Array:
+    """Return 0 with the derivatives of x, which is not even computed unless they are asked for."""
+    return jnp.zeros_like(x)
+
+
+_motion.defjvps(lambda tangent, _, x: tangent)

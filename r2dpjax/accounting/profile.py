@@ -88,9 +88,12 @@ def _invert(mechanism: Mixed | Gaussian, delta: Array, pure: Array) -> Array:
         return jnp.where(z < -70, 0.0, 1 / (1 / cap + jnp.exp(-z)))
 
     def residual(z: Array) -> Array:
-        value = jnp.log(jnp.minimum(rough(from_z(z)), -1e-300) / goal)
-        at_an_end = jnp.where(value > 0, z < -70, z > jnp.log(cap) + 26)
-        return jnp.where(at_an_end, 0.0, value)
+        epsilon = from_z(z)
+        log_delta = jnp.minimum(rough(epsilon), -1e-300)
+        at_an_end = jnp.where(log_delta < goal, z < -70, z > jnp.log(cap) + 26)
+        # δ is convex in e^ε, so it falls fast enough for the margin below to cover this much.
+        close = jnp.abs(log_delta - goal) < 1e-11 * (1 + epsilon / jnp.expm1(cap - epsilon))
+        return jnp.where(at_an_end | close, 0.0, jnp.log(log_delta / goal))
 
     guess = jnp.where(jnp.isinf(cap), jnp.log(_first_guess(frozen, goal)), jnp.log(cap) + 2)
     guess = jnp.broadcast_to(guess, jnp.broadcast_shapes(cap.shape, goal.shape))
