@@ -18,6 +18,7 @@ from r2dpjax.accounting.pairs import atom, largest_loss, refuse_nan
 from r2dpjax.accounting.pure import AnyMechanism
 from r2dpjax.mechanisms import Mechanism, R2DPExponential, RandomizedResponse, Staircase
 from r2dpjax.numerics.kernels import kernel
+from r2dpjax.numerics.precision import Real
 
 _NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])[:, None]) / 2
 _WEIGHTS = np.array([9, 49, 64, 49, 9])[:, None] / 180  # Lobatto's rule
@@ -48,13 +49,13 @@ def upper_share(loss: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarr
 
 
 @kernel()
-def _limits(mechanism: Mechanism, shift: Array) -> tuple[Array, Array, Array]:
+def _limits(mechanism: Mechanism, shift: Real) -> tuple[Array, Array, Array]:
     top = top_edge(mechanism, shift)
     return largest_loss(mechanism, shift), top, remote_loss(shift, top)
 
 
 @kernel()
-def _evaluate(mechanism: Mechanism, shift: Array, cap: Array, y: Array) -> Array:
+def _evaluate(mechanism: Mechanism, shift: Real, cap: Real, y: Real) -> Array:
     g, loss = losses(mechanism, shift, cap, jnp.exp(y))
     return jnp.concatenate([g[None], loss])
 

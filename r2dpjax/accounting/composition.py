@@ -72,7 +72,7 @@ def _account(routes: _Routes, uses: Uses, given: Real, method: str, basic: Array
     if method == "renyi":
         return routes.renyi(uses, given)
     if method == "best" and (exact := _exactly(routes, uses, given)) is not None:
-        return exact + 0 * jnp.where(jnp.isnan(basic), jnp.nan, 0.0)
+        return jnp.where(jnp.isnan(basic), jnp.nan, exact)  # a bad traced argument
     if is_traced(uses, given, basic):
         raise TypeError(
             "composing privacy loss distributions runs on the host, so it cannot be used under "

@@ -22,15 +22,15 @@ _NOISE = 2e-15
 
 
 class Term(NamedTuple):
-    """``count`` independent losses, each ``index`` grid steps with probability ``mass``."""
+    """``times`` independent losses, each ``points`` grid steps with probability ``mass``."""
 
-    index: np.ndarray
+    points: np.ndarray
     mass: np.ndarray
-    count: float
+    times: float
 
     def tilt(self, rate: float) -> tuple[float, "Term"]:
-        """Return log E[e^(rate · index)], and the term with that factor in its masses."""
-        logs = np.log(self.mass) + rate * self.index
+        """Return log E[e^(rate · points)], and the term with that factor in its masses."""
+        logs = np.log(self.mass) + rate * self.points
         mass = np.exp(logs - logs.max())
         return float(logs.max() + np.log(mass.sum())), self._replace(mass=mass / mass.sum())
 
@@ -58,13 +58,13 @@ def on_grid(entry: Atoms, count: float, step: float) -> Term:
 
 
 def cumulants(terms: Sequence[Term], rate: float) -> tuple[float, float, float]:
-    """Return the sum's log E[e^(rate · index)], and its mean and variance under that tilt."""
+    """Return the sum's log E[e^(rate · points)], and its mean and variance under that tilt."""
     total = np.zeros(3)
     for term in terms:
         level, tilted = term.tilt(rate)
-        mean = tilted.mass @ term.index
-        total += term.count * np.array([level, mean, tilted.mass @ (term.index - mean) ** 2])
-    return tuple(total)
+        mean = tilted.mass @ term.points
+        total += term.times * np.array([level, mean, tilted.mass @ (term.points - mean) ** 2])
+    return total[0], total[1], total[2]
 
 
 def bisect(holds: Callable[[float], bool], low: float, high: float, steps: int) -> float:
@@ -78,7 +78,7 @@ def bisect(holds: Callable[[float], bool], low: float, high: float, steps: int) 
 def window(terms: Sequence[Term], rate: float) -> tuple[int, int]:
     """Return the first and last grid points that the tilted sum needs, by Chernoff's bound."""
     level, _, variance = cumulants(terms, rate)
-    first, last = (sum(t.count * end(t.index) for t in terms) for end in (np.min, np.max))
+    first, last = (sum(t.times * end(t.points) for t in terms) for end in (np.min, np.max))
     low, high = first, last
     for extra in np.geomspace(1e-4, 100, 13) * 11 / math.sqrt(variance + 1):
         high = min(high, (cumulants(terms, rate + extra)[0] - level - LOG_OUTSIDE) / extra)
@@ -96,20 +96,20 @@ def convolve(terms: Sequence[Term], rate: float, low: int, high: int) -> Sum:
     log_scale, centre = -rate * low, 0
     for term in terms:
         level, tilted = term.tilt(rate)
-        middle = round(tilted.mass @ term.index)
-        places = (term.index.astype(np.int64) - middle) % size
+        middle = round(tilted.mass @ term.points)
+        places = (term.points.astype(np.int64) - middle) % size
         spectrum = np.fft.rfft(np.bincount(places, tilted.mass, size))
         # To first order in the noise, a power's error is count · noise · |spectrum|^(count - 1).
         magnitude = np.abs(spectrum) + _NOISE
-        log_size += term.count * np.log(magnitude)
-        phase += term.count * np.angle(spectrum)
-        error += 2 * term.count * _NOISE / magnitude
-        reach = rate * float(np.abs(term.index).max())
-        log_scale += term.count * (level + 1e-15 * (1 + abs(level) + reach))
-        centre += int(term.count) * middle
+        log_size += term.times * np.log(magnitude)
+        phase += term.times * np.angle(spectrum)
+        error += 2 * term.times * _NOISE / magnitude
+        reach = rate * float(np.abs(term.points).max())
+        log_scale += term.times * (level + 1e-15 * (1 + abs(level) + reach))
+        centre += int(term.times) * middle
     mass = np.roll(np.fft.irfft(np.exp(log_size + 1j * phase), size), (centre - low) % size)
     mass = np.maximum(mass, 0.0) + 2 * float(np.exp(log_size) @ error) / size
-    bounded = low + size > sum(term.count * term.index.max() for term in terms)
+    bounded = low + size > sum(term.times * term.points.max() for term in terms)
     log_above = -math.inf if bounded else log_scale - rate * (high - low) + LOG_OUTSIDE
     return Sum(low, mass, rate, log_scale, log_above)
 

@@ -119,7 +119,7 @@ class Composition:
             return math.inf
         return step * (1 + 1e-14) * (first if holds(first) else conv.bisect(holds, first, last, 36))
 
-    def deltas(self, epsilons: Sequence[float], around: float) -> np.ndarray:
+    def deltas(self, epsilons: Sequence[float] | np.ndarray, around: float) -> np.ndarray:
         """Return a δ that holds at each ε. They are tightest near the ε ``around``."""
         if self.count == 0 or self.count > MOST_USES:
             return np.full(len(epsilons), float(self.count > 0))
@@ -169,7 +169,7 @@ def pld(mechanism: AnyMechanism, discretization: float = 1e-4) -> Any:
     step, parts = float(step), Composition([(mechanism, 1.0)])
     terms = [conv.on_grid(entry, count, step) for entry, count in parts.entries]
     single, infinite = parts.count == 1, parts.infinite
-    index = terms[0].index
+    index = terms[0].points
     low, high = (int(index.min()), int(index.max())) if single else conv.window(terms, 0.0)
     if high - low >= conv.MOST_POINTS or parts.count > MOST_USES:
         raise ValueError(

@@ -160,7 +160,7 @@ def plan(mechanism: Mixed, shift: Array, f: Integrand) -> Panels:
     batch = jnp.broadcast_shapes(mechanism.batch_shape, *shapes)
     capacity = 40 if isinstance(mechanism, R2DP) else 64
     cap, centre = largest_loss(mechanism, shift), jnp.log(mechanism._scale())
-    marks = [centre + offset for offset in (-36, -12, -2, 2, 6)]
+    marks: list[Real] = [centre + offset for offset in (-36, -12, -2, 2, 6)]
     marks += [LOWEST, jnp.log(shift / 2), top_edge(mechanism, shift * (1 + f.tilt))]
     edges = jnp.sort(jnp.stack([jnp.broadcast_to(x, batch) for x in marks]), axis=0)
     first = len(marks) - 1

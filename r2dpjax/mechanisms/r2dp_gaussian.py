@@ -31,7 +31,7 @@ class R2DPGaussian(Mechanism):
     0.905803
     """
 
-    law: Law
+    law: Law  # type: ignore[misc]
     sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
 
     def __check_init__(self) -> None:

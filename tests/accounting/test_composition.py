@@ -129,3 +129,8 @@ def test_refusals(x64):
         r2.pld(mechanism, 1e-9)
     with pytest.raises(ValueError, match="loop over a batch"):
         r2.pld(r2.Laplace([1.0, 2.0]))
+
+
+def test_a_negative_traced_sigma_is_not_squared_away(x64):
+    found = jax.jit(lambda sigma: r2.delta(r2.Gaussian(sigma), 1.0, 5))(np.array([2.0, -2.0]))
+    assert np.isnan(found).tolist() == [False, True]

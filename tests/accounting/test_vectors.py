@@ -68,7 +68,7 @@ def test_a_pld_covers_every_split(mechanism):
 
 
 def test_a_box_is_a_composition():
-    vector, entry = r2.Laplace(1.5, r2.VectorSensitivity(l0=3, linf=2.0)), r2.Laplace(0.5)
+    vector, entry = r2.Laplace(1.5, r2.VectorSensitivity(l0=3, linf=2.0)), r2.Laplace(0.5, 2.0)
     assert r2.epsilon(vector, 1e-2, 2) == pytest.approx(r2.epsilon(entry, 1e-2, 6), rel=1e-9)
     assert r2.delta(vector, 0.5) == pytest.approx(r2.delta(entry, 0.5, 3), rel=1e-9)
 

@@ -44,9 +44,13 @@ def test_density_and_tail(law, rates):
     nodes, weights = np.polynomial.legendre.leggauss(20)
     for i, rate in enumerate(rates):
         low, high = rate.support()
-        edges = np.linspace(low, min(high, rate.mean() + 40 * rate.std()), 1000)
+        length = min(high, rate.mean() + 40 * rate.std()) - low
+        edges = low + length * np.linspace(0, 1, 1000) ** 2  # densities are rough at 0
         u = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
-        masses, z = special.softmax(rate.logpdf(u) + np.log(np.tile(weights, 999))), x[:, [i]] * u
+        masses, z = (
+            special.softmax(rate.logpdf(u) + np.log(np.outer(np.diff(edges), weights).ravel())),
+            x[:, [i]] * u,
+        )
         np.testing.assert_allclose(
             log_densities[:, i], np.log(stats.norm.pdf(z) * u @ masses), 0, 1e-11
         )
@@ -71,6 +75,7 @@ def test_discrete_parts_are_mixed():
     np.testing.assert_allclose(r2.R2DPGaussian(law).cdf(-x[:, 0]), expected, rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:shape requires ndarray")  # raised inside TFP
 def test_samples_metrics_and_quantiles_agree():
     mechanism = r2.R2DPGaussian(r2.TwoPoint(0.5, [2.0, 9.0], 0.25))
     draws = mechanism.sample(jax.random.key(0), 20_000)
