@@ -1,5 +1,7 @@
 """Settings shared by the tests and the doctests."""
 
+import os
+
 import jax
 import pytest
 from hypothesis import settings
@@ -8,6 +10,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # The suite's time goes into compiling, and its arrays are small.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # later versions abort on this flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 import r2dpjax as r2
 
 mp = mpmath.mp.clone()
-mp.dps = 120  # the closed forms cancel badly at the degenerate ends
+mp.dps = 200  # the closed forms cancel badly at the degenerate ends
 
 
 def table(name):
@@ -68,7 +68,7 @@ def mgf(law, t):
 
 def mgf_slope(law, t, unit=1.0):
     """M′(t) by a central difference whose step is far below 1/rate, for rates near 1/unit."""
-    step = exact(unit) * mp.mpf(10) ** -40
+    step = exact(unit) * mp.mpf(10) ** -70
     return (mgf(law, exact(t) + step) - mgf(law, exact(t) - step)) / (2 * step)
 
 

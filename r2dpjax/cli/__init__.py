@@ -34,7 +34,7 @@ def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given one."""
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "r2dpjax"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

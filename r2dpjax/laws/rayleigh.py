@@ -1,18 +1,16 @@
 """The Rayleigh law."""
 
-import functools
-import math
 from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
 from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.mills import log_mills_deficit
 from r2dpjax.numerics.precision import Real
 
 
@@ -50,12 +48,7 @@ class _RayleighBelowZero(Rayleigh):
     """For t <= 0, M = 1 - z · R(z) with z = -scale · t and R the normal's Mills ratio."""
 
     def log_mgf(self, t: Real) -> Array:
-        z = -self.scale * t
-        near, far = jnp.where(z < 8, z, 0.0), jnp.where(z < 8, 8.0, z)
-        ratio = math.sqrt(math.pi / 2) * jnp.exp(near**2 / 2) * erfc(near / math.sqrt(2))
-        # R(z) = 1/(z + 1/(z + 2/(z + ...))) turns the difference into a quotient.
-        rest = functools.reduce(lambda rest, k: k / (far + rest), range(7, 0, -1), 0.0)
-        return jnp.where(z < 8, jnp.log1p(-near * ratio), -jnp.log1p(far / rest))
+        return log_mills_deficit(-self.scale * t)
 
     def _exact(self) -> Law:
         return Rayleigh(self.scale)

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -33,7 +34,13 @@ class Mechanism(Checked):
     method. The underscored methods are what a mechanism implements; their ``x`` is a magnitude.
     """
 
-    sensitivity: eqx.AbstractVar[Real]
+    if TYPE_CHECKING:  # as a field, checkers would put it first among a subclass's arguments
+
+        @property
+        def sensitivity(self) -> Real: ...
+
+    else:
+        sensitivity: eqx.AbstractVar[Real]
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()

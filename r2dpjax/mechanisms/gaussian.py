@@ -5,13 +5,14 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erf, erfcx, gammaln
+from jax.scipy.special import gammaln
 
 from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.sensitivity import as_sensitivity
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.mills import log_two_sided
 from r2dpjax.numerics.precision import Real
 
 
@@ -29,7 +30,7 @@ class Gaussian(Mechanism):
         return -((x / self.sigma) ** 2) / 2 - jnp.log(self.sigma * math.sqrt(2 * math.pi))
 
     def _log_tail(self, x: Real) -> Array:
-        return normal_log_tail(x / self.sigma)
+        return log_two_sided(x / self.sigma)
 
     def _log_moment(self, p: Real) -> Array:
         return p * jnp.log(self.sigma) + normal_log_moment(p)
@@ -37,15 +38,6 @@ class Gaussian(Mechanism):
     def _sample(self, key: Array, shape: Shape) -> Array:
         sigma = jnp.broadcast_to(self.sigma, self.batch_shape)
         return tfd().Normal(jnp.zeros(()), sigma).sample(shape, seed=key)
-
-
-def normal_log_tail(z: Real) -> Array:
-    """Return log P(|Z| > z) for a standard normal Z, with relative accuracy at both ends."""
-    x = z / math.sqrt(2)
-    small = x < 0.5
-    far = jnp.where(small, 1.0, x)
-    near = jnp.log1p(-erf(jnp.where(small, x, 0.0)))
-    return jnp.where(small, near, jnp.log(erfcx(far)) - far * far)
 
 
 def normal_log_moment(p: Real) -> Array:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +50,7 @@ class Staircase(Mechanism):
     """
 
     epsilon: Real = parameter("epsilon", POSITIVE)
-    sensitivity: Real
+    sensitivity: Real = eqx.field(converter=as_sensitivity)
     step: Real = parameter("step", PROBABILITY)
 
     def __init__(self, epsilon: Real, sensitivity: Real = 1.0, step: Real = None) -> None:

@@ -14,6 +14,7 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Data, Metric
 from r2dpjax.numerics.checks import FINITE, Rule, as_real, check_count
 from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.roots import implicit
 
 MOST_SAMPLES = 2**23
 _FRESH_FACTOR = 4
@@ -57,9 +58,10 @@ class SampledMetric(Metric):
 
         def exact(log_tails: Array) -> Array:
             flat = jnp.resize(log_tails, (-(-log_tails.size // 2048), 2048))
-            solve = jax.checkpoint(lambda row: mechanism._inverse_tail(leading(row, rank)))
-            sizes = jax.lax.map(solve, flat)
-            return sizes.reshape(-1, *sizes.shape[2:])[: log_tails.size]
+            fixed = jax.lax.stop_gradient(mechanism)
+            sizes = jax.lax.map(lambda row: fixed._inverse_tail(leading(row, rank)), flat)
+            sizes = sizes.reshape(-1, *sizes.shape[2:])[: log_tails.size]
+            return implicit(lambda x: mechanism._log_tail(x) - leading(log_tails, rank), sizes)
 
         return self._simulate(mechanism, exact)
 

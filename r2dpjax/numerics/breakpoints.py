@@ -23,7 +23,7 @@ def find_breakpoints(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray
 
     def fits(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         values = function(_nodes(low, high))[: len(low)]
-        values = np.where(np.isfinite(values).all(1, keepdims=True), values, 0.0)
+        values = np.where((values < 1e100).all(1, keepdims=True), values, 0.0)
         size = values.max(1)
         misfit = np.abs((values / np.maximum(size, 1e-300)[:, None]) @ _HIGH_TERMS.T).max(1)
         return ((misfit - 1e-11) * size <= floor + 1e-290) | (high - low < 1e-13 * high)

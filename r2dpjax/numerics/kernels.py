@@ -5,6 +5,7 @@ import contextvars
 import functools
 import inspect
 import operator
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -80,7 +81,13 @@ def kernel(**allowed: Interval) -> Callable[[F], F]:
 
 def sampler(method: F) -> F:
     """Make a ``sample(self, key, shape)`` method a kernel that takes any spelling of a shape."""
-    compiled = kernel()(method)
+
+    @kernel()
+    @functools.wraps(method)
+    def compiled(*args: Any) -> Any:
+        with warnings.catch_warnings():  # TFP's own use of deprecated JAX behaviour
+            warnings.filterwarnings("ignore", "shape requires ndarray", DeprecationWarning)
+            return method(*args)
 
     @functools.wraps(method)
     def wrapper(self: Any, key: jax.Array, shape: Any = ()) -> Any:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, erfc, wofz
 
+from r2dpjax.numerics.special import elementwise
+
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _FAR = 12.0
 _DEPTH = 12
@@ -44,6 +46,15 @@ def log_mills(z: Array) -> Array:
     large, rest = jnp.where(far, z, _FAR), jnp.where(far, 0.0, z)
     direct = jnp.log(erfc(rest / math.sqrt(2)) / 2) + rest * rest / 2 + LOG_ROOT_TWO_PI
     return jnp.where(far, -jnp.log(large + _fraction(large)), direct)
+
+
+@elementwise
+def log_mills_deficit(z: Array) -> Array:
+    """Return log(1 - z · R(z)) for z >= 0."""
+    far = z > _FAR
+    large, rest = jnp.where(far, z, _FAR), jnp.where(far, 0.0, z)
+    ratio = math.sqrt(math.pi / 2) * jnp.exp(rest * rest / 2) * erfc(rest / math.sqrt(2))
+    return jnp.where(far, -jnp.log1p(large / _fraction(large)), jnp.log1p(-rest * ratio))
 
 
 def mills_and_excess(z: Array) -> tuple[Array, Array]:

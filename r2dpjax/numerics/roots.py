@@ -13,7 +13,11 @@ Function = Callable[[Array], Array]
 
 
 def implicit(residual: Function, root: Array) -> Array:
-    """Give a known root of an elementwise ``residual`` the derivatives that it implies."""
+    """Give a known root of an elementwise ``residual`` the derivatives that it implies.
+
+    Call it outside `jax.lax.scan` and `jax.lax.map`. Reverse mode drops custom rules inside
+    those, and second derivatives then come out wrong.
+    """
     return jax.lax.custom_root(
         residual,
         jax.lax.stop_gradient(root),

@@ -35,7 +35,9 @@ class Basins:
 
     def guess(self) -> Pair:
         """Return rates that are close to optimal where the rounds alone would be slow."""
-        return self.metric._guess_rates(self.curve.epsilon, self.curve.shift)
+        epsilon = self.curve.epsilon
+        low, high = self.metric._guess_rates(epsilon, self.curve.shift)
+        return jnp.where((low > 0) & (low < epsilon), low, epsilon), jnp.fmax(high, epsilon)
 
     def refine(self, multiplier: Array, rates: Pair, steps: int = 2) -> Pair:
         """Return the two minima, given those for a nearby multiplier."""

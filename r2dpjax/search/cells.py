@@ -29,6 +29,10 @@ class Cells:
             )
         # A subclass may have changed what its parameters mean, so it must declare its own.
         self.scaling = vars(metric).get("_scaling") if isinstance(metric, type) else None
+        if self.scaling and not set(self.scaling.lengths) <= set(axes):
+            raise TypeError(
+                f"{metric.__name__} needs {', '.join(self.scaling.lengths)}, got {', '.join(axes)}"
+            )
         self.epsilons, self._epsilon_row = np.unique(self.axes["epsilon"], return_inverse=True)
         names = list(self.axes)[1:]
         mesh = np.meshgrid(*(self.axes[name] for name in names), indexing="ij")

@@ -16,7 +16,7 @@ from r2dpjax.numerics.special import expm1
 from r2dpjax.search.curve import Curve
 from r2dpjax.search.guarantees import MARGIN, Pure
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.tangent import common_tangent, tangent_law
+from r2dpjax.search.tangent import Tangent, common_tangent, tangent_law
 
 _MANY_ENTRIES = 1e12
 """Stands in for an unbounded l0. Fewer entries cost less, so the bound holds for any number."""
@@ -41,11 +41,32 @@ def frozen(problem: Problem) -> Problem:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, problem)
 
 
-def certify(problem: Problem) -> Certificate:
+class Optimum(NamedTuple):
+    """Where a problem's optimum lies, with no derivatives."""
+
+    tangent: Tangent
+    log_value: Array | None  # of a `LevelMetric`
+
+
+def locate(problem: Problem) -> Optimum:
     """Solve one certifiable problem."""
+    problem, log_value = frozen(problem), None
     if isinstance(problem.metric, LevelMetric):
-        return _certify_level(problem, problem.metric)
-    tangent = jax.lax.stop_gradient(common_tangent(_curve(frozen(problem))))
+        log_value = _least_log_value(problem, problem.metric._log_level())
+        problem = _at_value(problem, log_value)
+    return jax.lax.stop_gradient(Optimum(common_tangent(_curve(problem)), log_value))
+
+
+def certify(problem: Problem, optimum: Optimum) -> Certificate:
+    """Turn an optimum into a law and a bound, which have derivatives in the problem."""
+    tangent, metric = optimum.tangent, problem.metric
+    if isinstance(metric, LevelMetric):
+
+        def at(log_value: Array) -> Certificate:
+            return certify(_at_value(problem, log_value), optimum)
+
+        root = implicit(lambda y: at(y).log_bound - metric._log_level(), optimum.log_value)  # type: ignore[arg-type]
+        return at(root)._replace(log_bound=root)
     curve = _curve(problem)
     # Room for the allowance by which the accountant rounds up the ε of each entry.
     slack = jnp.where(jnp.isinf(bounds(problem.sensitivity).l0), 0.0, 1.5e-13)
@@ -72,24 +93,19 @@ def _curve(problem: Problem) -> Curve:
     return Curve.of(problem.metric, epsilon, l1 / entries)
 
 
-def _certify_level(problem: Problem, metric: LevelMetric) -> Certificate:
-    """Find by bisection the least value at which some law's loss is down to the level."""
+def _at_value(problem: Problem, log_value: Array) -> Problem:
+    assert isinstance(problem.metric, LevelMetric)
+    loss = problem.metric._loss_at(jnp.exp(log_value))
+    return Problem(loss, problem.sensitivity, problem.guarantee)
 
-    def at(problem: Problem, log_value: Array) -> Problem:
-        loss = problem.metric._loss_at(jnp.exp(log_value))  # type: ignore[attr-defined]
-        return Problem(loss, problem.sensitivity, problem.guarantee)
 
-    fixed = frozen(problem)
-    level = jax.lax.stop_gradient(metric._log_level())
+def _least_log_value(problem: Problem, log_level: Array) -> Array:
+    """Find by bisection the value below which no law's loss is down to the level."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        impossible = common_tangent(_curve(at(fixed, middle))).log_bound > level
+        impossible = common_tangent(_curve(_at_value(problem, middle))).log_bound > log_level
         return jnp.where(impossible, middle, ends[0]), jnp.where(impossible, ends[1], middle)
 
-    centre = jnp.log(bounds(fixed.sensitivity).l1 / fixed.guarantee.epsilon)
-    log_bound, _ = jax.lax.fori_loop(0, 52, halve, (centre - 200, centre + 60))
-    log_bound = implicit(
-        lambda y: certify(at(problem, y)).log_bound - metric._log_level(), log_bound
-    )
-    return certify(at(problem, log_bound))._replace(log_bound=log_bound)
+    centre = jnp.log(bounds(problem.sensitivity).l1 / problem.guarantee.epsilon)
+    return jax.lax.fori_loop(0, 52, halve, (centre - 200, centre + 60))[0]

@@ -34,7 +34,7 @@ def in_threads(work: Callable[[int], T], items: Iterable[int]) -> list[T]:
         with jax.enable_x64(True), jax.default_device(device):
             return work(item)
 
-    device = jax.config.jax_default_device  # like x64, a setting of each thread
+    device = jax.default_device.value  # like x64, a setting of each thread
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = concurrent.futures.ThreadPoolExecutor(cores if jax.default_backend() == "cpu" else 1)
     try:
@@ -52,7 +52,7 @@ def run_batch(
     if count == 0:
         one = jax.tree.map(lambda x: np.ones(1, x.dtype), cases)
         empty = jax.eval_shape(lambda: solve(one, shared, settings, key))
-        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:], x.dtype), empty)
+        return jax.tree.map(lambda x: np.zeros(shape + x.shape[1:], x.dtype), empty)
 
     def work(start: int) -> Any:
         return jax.device_get(solve(window(cases, start, size), shared, settings, key))
@@ -62,7 +62,7 @@ def run_batch(
     else:
         parts = [work(0)] if count <= size else in_threads(work, range(0, count, size))
         result = jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
-    return jax.tree.map(lambda x: jax.device_put(x.reshape(shape + x.shape[1:])), result)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:])[()], result)
 
 
 def _under_a_trace(batch: Batch, key: Array) -> bool:

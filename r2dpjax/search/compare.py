@@ -37,7 +37,7 @@ _PREFERENCE = ("laplace", "gaussian", "staircase_tuned", "best_r2dp")
 _TIE = 1e-7
 
 
-class Comparison(eqx.Module, Mapping[str, Solution]):
+class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
     """A `Solution` for each kind of mechanism, by name. Printing it gives a table."""
 
     metric: Metric

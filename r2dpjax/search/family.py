@@ -125,8 +125,7 @@ class Family:
         imitations = [] if hint is None else list(self._imitations(hint))[: count // 2]
         if not imitations:
             return x
-        imitations = jnp.log(jnp.array(imitations))
-        return jnp.concatenate([x[: count - len(imitations)], imitations])
+        return jnp.concatenate([x[: count - len(imitations)], jnp.log(jnp.array(imitations))])
 
     def _imitations(self, hint: TwoPoint) -> Iterator[list[Real]]:
         gap = jnp.maximum(hint.high / hint.low - 1, 0.1)

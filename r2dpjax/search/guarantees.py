@@ -13,6 +13,7 @@ from r2dpjax.accounting.pure import pure_epsilon, r2dp_epsilon
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.roots import increasing_root
+from r2dpjax.search.sketch import Sketch
 
 MARGIN = 5e-10
 """A search aims this far under its target, relatively, to leave room for rounding."""
@@ -28,9 +29,9 @@ class Guarantee(eqx.Module):
     def cost(self, mechanism: Mechanism) -> Array:
         """Return an upper bound on what the mechanism costs."""
 
+    @abc.abstractmethod
     def estimate(self, mechanism: Mechanism) -> Array:
-        """Return the cost as the search sees it, which need not be rounded up."""
-        return self.cost(mechanism)
+        """Return the cost of a law's mechanism as the search sees it, which may be too low."""
 
     def calibrate(
         self, make: Callable[[Array], Mechanism], guess: Array, *, rough: bool = False
@@ -46,12 +47,12 @@ class Guarantee(eqx.Module):
             return jnp.log(jnp.maximum(spent / self.epsilon, 1e-300)) + self._margin()
 
         centre = jax.lax.stop_gradient(jnp.log(guess))
-        tolerance = 1e-4 if rough else 1e-13
+        tolerance = 1e-4 if rough else 1e-11
         return jnp.exp(increasing_root(overspend, centre, centre - 200, centre + 200, tolerance))
 
     def _margin(self) -> Array:
         """Add to `MARGIN` the rounding noise of a tiny cost, which is absolute."""
-        return MARGIN + 4e-15 * self.compositions / self.epsilon
+        return MARGIN + jnp.minimum(4e-15 * self.compositions / self.epsilon, 1e-4)
 
 
 class Pure(Guarantee):
@@ -61,9 +62,8 @@ class Pure(Guarantee):
         return self.compositions * pure_epsilon(mechanism)
 
     def estimate(self, mechanism: Mechanism) -> Array:
-        if isinstance(mechanism, R2DP):
-            return self.compositions * r2dp_epsilon(mechanism, round_up=False)
-        return self.cost(mechanism)
+        assert isinstance(mechanism, R2DP)
+        return self.compositions * r2dp_epsilon(mechanism, round_up=False)
 
 
 class Renyi(Guarantee):
@@ -73,6 +73,9 @@ class Renyi(Guarantee):
 
     def cost(self, mechanism: Mechanism) -> Array:
         return self.compositions * accounting.rdp(mechanism, self.order)
+
+    def estimate(self, mechanism: Mechanism) -> Array:
+        return self.compositions * Sketch.of(mechanism).renyi(self.order - 1)
 
 
 class Approximate(Guarantee):
@@ -87,3 +90,9 @@ class Approximate(Guarantee):
         return accounting.epsilon(
             mechanism, delta=self.delta, compositions=self.compositions, method="renyi"
         )
+
+    def estimate(self, mechanism: Mechanism) -> Array:
+        sketch = Sketch.of(mechanism)
+        if self.one_use:
+            return sketch.one_use(self.delta)
+        return sketch.many_uses(self.delta, self.compositions)

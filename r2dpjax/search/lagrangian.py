@@ -28,7 +28,8 @@ from r2dpjax.search.settings import Settings
 
 _PENALTY = 10.0
 _RIDGE = 1e-9  # stops parameters that no longer matter from drifting off
-_TOLERANCE = 5e-7
+_TOLERANCE = 5e-7  # on the progress of a round, as a relative change in ε
+_FEASIBLE = 2e-6  # the envelope gradient is only as accurate as this
 
 
 class Lanes(NamedTuple):
@@ -126,14 +127,18 @@ class Lagrangian:
         state = nowhere, tuple(jnp.zeros_like(lanes.x)), lanes.optimizer, nowhere
         last, rows, optimizer, best = jax.lax.fori_loop(0, self.round_steps + 1, step, state)
         best = _better(last, rows, best)
-        growth = jnp.clip(1 + _PENALTY * best.violation, 0.25, 4.0)
-        score = (best.merit + lanes.multiplier * _PENALTY * best.violation**2 / 2) * lanes.unit
-        settled = jnp.abs(score - lanes.score) < _TOLERANCE * lanes.unit * lanes.multiplier
+        push = _PENALTY * best.violation
+        # The merit lies below the objective on the constraint. The new multiplier closes most
+        # of that gap, and a point that is still far outside is not believed.
+        doubt = lanes.multiplier * push * best.violation * (0.5 + jnp.maximum(push - 1, 0.0))
+        score = (best.merit + jnp.where(push > -1, doubt, 0.0)) * lanes.unit
+        progress = jnp.abs(score - lanes.score) / (lanes.unit * lanes.multiplier)
+        balanced = (jnp.abs(best.violation) < _FEASIBLE) | (progress < 1e-4 * _TOLERANCE)
         return lanes._replace(
             x=jnp.where(jnp.isinf(best.merit), last.x, best.x),
-            multiplier=lanes.multiplier * growth,
+            multiplier=lanes.multiplier * jnp.clip(1 + push, 0.25, 4.0),
             score=score,
-            converged=settled,
+            converged=(progress < _TOLERANCE) & balanced,
             optimizer=optimizer,
         )
 

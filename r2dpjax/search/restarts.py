@@ -60,5 +60,6 @@ def race(search: Lagrangian, cases: Problem, hints: Any, key: Array) -> tuple[Ar
     stages = _WITHOUT_HINTS if hints is None else _WITH_HINTS
     heats = _heats(count, restarts, search.settings.steps // search.round_steps, stages)
     (pool, order), _ = jax.lax.scan(heat, (pool, standings(pool)), heats)
-    winner = take(pool, standings(pool)[0] if count == 1 else order[0])
+    finalists = order[: heats[0][-1].max() + 1]  # the others' scores are only estimates
+    winner = take(pool, finalists[pool.score[finalists].argmin(0), np.arange(count)])
     return winner.x.T, winner.factor, winner.converged

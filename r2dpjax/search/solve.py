@@ -11,7 +11,14 @@ from jax import Array
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.metrics.base import TwoBasinMetric
 from r2dpjax.numerics.kernels import trusted
-from r2dpjax.search.certificate import Certificate, bound_and_gap, certify, frozen, is_certifiable
+from r2dpjax.search.certificate import (
+    Certificate,
+    bound_and_gap,
+    certify,
+    frozen,
+    is_certifiable,
+    locate,
+)
 from r2dpjax.search.family import positive
 from r2dpjax.search.guarantees import Pure
 from r2dpjax.search.lagrangian import Lagrangian, first_guess
@@ -45,16 +52,16 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
     block = min(block_size(shared, settings), count)
     start_key, fresh_key = jax.random.split(key)
 
-    def each(function: Callable[..., Any], *rows: Any) -> Any:
+    def each(function: Callable[..., Any], *rows: Any, in_blocks: bool = True) -> Any:
         def one(row: Any) -> Any:
             return function(eqx.combine(row[0], shared), *row[1:])
 
-        if count <= call_size(shared, settings):
+        if not in_blocks or count <= call_size(shared, settings):
             return jax.vmap(one)((cases, *rows))
-        return jax.lax.map(one, _pad((cases, *rows), block), batch_size=block)
+        results = jax.lax.map(one, _pad((cases, *rows), block), batch_size=block)
+        return jax.tree.map(lambda x: x[:count], results)
 
-    def direct(problem: Problem) -> Solution:
-        certificate = certify(problem)
+    def direct(problem: Problem, certificate: Certificate) -> Solution:
         mechanism = R2DP(certificate.law, problem.sensitivity)
         return check(problem, mechanism, certificate, jnp.zeros((), bool), fresh_key)
 
@@ -63,18 +70,17 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
         return check(problem, mechanism, certificate, done, fresh_key)
 
     with trusted():
-        if settings.family is None:
-            return jax.tree.map(lambda x: x[:count], each(direct))
         certificates, hints, wanted = None, None, cases.valid
         if is_certifiable(shared):
-            certificates = jax.tree.map(lambda x: x[:count], each(certify))
+            certificates = each(certify, each(locate), in_blocks=False)
+            if settings.family is None:
+                return each(direct, certificates, in_blocks=False)
             hints = jax.lax.stop_gradient(certificates.law)
             if settings.family.laplace() is not None:
                 wanted &= ~certificates.laplace_optimal
         search = Lagrangian(frozen(shared), settings)
         found = _search(search, frozen(cases), hints, wanted, block, start_key)
-        found = jax.lax.stop_gradient(found)
-        return jax.tree.map(lambda x: x[:count], each(finish, certificates, *found))
+        return each(finish, certificates, *jax.lax.stop_gradient(found))
 
 
 def _pad(rows: Any, block: int) -> Any:

@@ -76,7 +76,7 @@ def sweep(
             "metric must be a class, with its parameters as axes, as in "
             f"sweep(r2.Usefulness, epsilon=[1, 2], gamma=[0.1, 0.4]), got {metric!r}"
         )
-    guarantee = {"delta": delta, "order": order, "compositions": compositions}
+    guarantee: dict[str, Any] = {"delta": delta, "order": order, "compositions": compositions}
     for name, value in guarantee.items():
         if np.ndim(value):
             raise ValueError(f"{name} must be a single number in a sweep, got {value!r}")
@@ -130,7 +130,7 @@ class _Run:
 
         def work(start: int) -> Columns:
             stored = checkpoint.load(start) if checkpoint else None
-            if stored and all(np.shape(stored.get(n)) == x.shape for n, x in blank.items()):
+            if stored and all(n in stored and stored[n].shape == x.shape for n, x in blank.items()):
                 return stored
             chunk = self._solve_chunk(start, size)
             if checkpoint:

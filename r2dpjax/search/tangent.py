@@ -57,7 +57,10 @@ def common_tangent(curve: Curve) -> Tangent:
     rates = oracle.start(first)
     pair = improve(rates, first, rounding)
     if isinstance(oracle, Basins):
-        better = _try_guess(curve, pair, oracle.guess())
+        guess = oracle.guess()
+        better = _choose(
+            pair[0] < pair[1], _try_guess(curve, pair, guess), improve(guess, first, rounding)
+        )
         low, high = (jnp.where(x == y, v, x) for x, y, v in zip(better, pair, rates, strict=True))
         rates, pair = (low, high), better
     state = first, rates, pair
@@ -69,11 +72,11 @@ def common_tangent(curve: Curve) -> Tangent:
 
 def _try_guess(curve: Curve, pair: Pair, guess: Pair) -> Pair:
     """Swap in each guessed rate that lies under the chord of a pair of distinct rates."""
-    (low, high), epsilon = pair, curve.epsilon
+    low, high = pair
     lower = curve.chord(guess[0], high) < curve.chord(low, high)
-    low = jnp.where(lower & (guess[0] > 0) & (guess[0] < epsilon), guess[0], low)
+    low = jnp.where(lower, guess[0], low)
     lower = curve.chord(low, guess[1]) > curve.chord(low, high)
-    return low, jnp.where(lower & (guess[1] > epsilon), guess[1], high)
+    return low, jnp.where(lower, guess[1], high)
 
 
 def _choose(condition: Array, yes: Pair, no: Pair) -> Pair:

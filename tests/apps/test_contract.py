@@ -101,7 +101,6 @@ AUDITED = (
 )
 
 
-@pytest.mark.filterwarnings("ignore:shape requires ndarray:DeprecationWarning")  # inside TFP
 @pytest.mark.parametrize("name", AUDITED.split(","))
 def test_audit(name):
     case = CASES[name]

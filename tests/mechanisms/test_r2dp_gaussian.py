@@ -75,7 +75,6 @@ def test_discrete_parts_are_mixed():
     np.testing.assert_allclose(r2.R2DPGaussian(law).cdf(-x[:, 0]), expected, rtol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:shape requires ndarray")  # raised inside TFP
 def test_samples_metrics_and_quantiles_agree():
     mechanism = r2.R2DPGaussian(r2.TwoPoint(0.5, [2.0, 9.0], 0.25))
     draws = mechanism.sample(jax.random.key(0), 20_000)

@@ -1,0 +1,1 @@
+"""Each module measures one kind of work beside its baseline, and has a function ``run``."""

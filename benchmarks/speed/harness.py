@@ -1,0 +1,62 @@
+"""Timing, and the problems that the benchmarks share."""
+
+import dataclasses
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass
+class Row:
+    """One comparison. Both times are for the whole of ``work``, in steady state."""
+
+    work: str
+    seconds: float
+    compile_seconds: float
+    baseline: str
+    baseline_seconds: float
+    quality: dict[str, float]
+    target: str = "none"
+    met: bool | None = None
+
+    @property
+    def ratio(self) -> float:
+        """The baseline's time over ours."""
+        return self.baseline_seconds / self.seconds
+
+    def at_least(self, ratio: float, *, good: Any = True) -> "Row":
+        """Judge the row by a least ratio, and by whether its quality is ``good``."""
+        self.target, self.met = f"≥ {ratio:,}×", bool(self.ratio >= ratio and good)
+        return self
+
+
+class Timing(NamedTuple):
+    """A result, the median time of the warm calls, and how much longer the first call took."""
+
+    result: Any
+    seconds: float
+    compile_seconds: float
+
+
+def once(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return a result, and the time until it was ready."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return result, time.perf_counter() - start
+
+
+def measure(work: Callable[[], Any], repeats: int = 9) -> Timing:
+    """Time a first call and some warm ones."""
+    result, first = once(work)
+    warm = statistics.median(once(work)[1] for _ in range(repeats))
+    return Timing(result, warm, max(first - warm, 0.0))
+
+
+def problems(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return distinct values of ε in [0.5, 10] and of γ in [0.05, 1]."""
+    epsilon, gamma = np.random.default_rng(0).uniform([0.5, 0.05], [10, 1], (count, 2)).T
+    return epsilon.copy(), gamma.copy()

@@ -1,0 +1,132 @@
+"""The command line."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import r2dpjax as r2
+from r2dpjax import cli
+from r2dpjax.cli.arguments import numbers
+from r2dpjax.cli.common import rounded_up
+
+SAMPLES = Path(__file__).parents[1] / "formats"
+DESIGN = "design --epsilon 5 --sensitivity 1 --metric usefulness --gamma 0.1"
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        try:
+            status = cli.main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_design_then_account(run):
+    status, out, _ = run(f"{DESIGN} --family gamma --out m.json --plot m.png")
+    assert status == 0
+    assert all(
+        text in out for text in ("0.393469", "0.660051", "Winner: Staircase", "Gamma(shape=")
+    )
+    assert Path("m.png").read_bytes().startswith(b"\x89PNG")
+    expected = r2.optimize(r2.Usefulness(0.1), 5.0, family=r2.Gamma).mechanism
+    assert r2.load("m.json") == expected
+
+    record = json.loads(run("account m.json --delta 1e-6 --compositions 3 --json")[1])
+    assert record["epsilon"] == r2.epsilon(expected, 1e-6, 3) <= record["pure_epsilon"] <= 15
+    assert record.keys() >= json.loads((SAMPLES / "account-v1.json").read_text()).keys()
+    assert "pure DP" in run("account m.json")[1]
+
+
+def test_json_is_a_mechanism_file_for_any_row(run):
+    Path("m.json").write_text(run(f"{DESIGN} --no-ensemble --row winner --json")[1])
+    record, frozen = (
+        json.loads(p.read_text()) for p in (Path("m.json"), SAMPLES / "design-v1.json")
+    )
+    assert record["winner"] == "staircase_tuned"
+    assert record["rows"]["best_r2dp"]["value"] == pytest.approx(0.66005087)
+    assert record.keys() >= frozen.keys()
+    for path in ("m.json", SAMPLES / "design-v1.json"):
+        assert r2.load(path).step == pytest.approx(0.1)
+
+
+def test_sweep_files_keep_their_version_1_layout(run):
+    command = "sweep --epsilon 1:5:2 --gamma 0.1,0.4"
+    assert run(f"{command} --out g.csv --plot g.svg")[0] == run(f"{command} --out g.nc")[0] == 0
+    assert run(command)[1] == Path("g.csv").read_text()
+    assert "<svg" in Path("g.svg").read_text()
+    pd.testing.assert_frame_equal(*map(pd.read_csv, ("g.csv", SAMPLES / "sweep-v1.csv")))
+    new, old = (xr.load_dataset(path, engine="scipy") for path in ("g.nc", SAMPLES / "sweep-v1.nc"))
+    xr.testing.assert_allclose(new, old, atol=1e-12)
+    assert new.attrs == old.attrs
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("design --epsilon 0 --gamma 0.1", "epsilon"),
+        ("design --epsilon nan --gamma 0.1", "epsilon"),
+        ("design --epsilon five --gamma 0.1", "epsilon"),
+        ("design --epsilon 1 --gamma -1", "gamma"),
+        ("design --epsilon 1", "--gamma"),
+        ("design --epsilon 1 --metric l1 --gamma 1", "--gamma"),
+        ("design --epsilon 1 --gamma 1 --sensitivity 0", "sensitivity"),
+        (f"{DESIGN} --family cauchy", "cauchy"),
+        (f"{DESIGN} --l0 2", "array"),
+        (f"{DESIGN} --row gaussian", "--delta"),
+        (f"{DESIGN} --out missing/m.json", "missing"),
+        (f"{DESIGN} --plot m.txt", ".png"),
+        ("account missing.json", "missing.json"),
+        ("sweep --epsilon 0:1:5:log --gamma 1", "START"),
+        ("sweep --epsilon 1,2 --gamma 1 --out g.txt", ".csv"),
+        ("sweep --epsilon 1,2 --gamma 1 --plot g.png", "two axes"),
+        ("", "required"),
+    ],
+)
+def test_errors_are_one_line(run, command, cause):
+    status, out, error = run(command)
+    assert status
+    assert (out, error.count("\n"), os.listdir()) == ("", 1, [])
+    assert cause in error
+
+
+def test_ranges():
+    assert numbers("0.1:0.5:5") == [0.1, 0.2, 0.3, 0.4, 0.5]
+    np.testing.assert_allclose(numbers("1e-6:100:9:log"), np.geomspace(1e-6, 100, 9), rtol=1e-13)
+
+
+def test_a_printed_epsilon_is_never_too_low():
+    values = [1.0000001, 4.9999999975, 0.0, np.inf, 999999.4, 1.2345641e-5]
+    assert list(map(rounded_up, values)) == ["1.00001", "5", "0", "inf", "1e+06", "1.23457e-05"]
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "r2dpjax", "design", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--epsilon" in done.stdout
+    assert not [line for line in done.stderr.splitlines() if line.endswith((" jax", " numpy"))]
+
+
+def test_a_second_run_compiles_nothing_new(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = [sys.executable, "-m", "r2dpjax", "sweep", "--gamma", "0.1", "--epsilon"]
+    seen = []
+    for epsilon in ("1", "2,3"):
+        done = subprocess.run([*command, epsilon], env=environment, capture_output=True, check=True)
+        seen.append(sorted((tmp_path / "r2dpjax").glob("*-cache")))
+    assert seen[0] == seen[1] != []
+    assert b"cache hit" in done.stderr
