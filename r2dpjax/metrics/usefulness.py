@@ -26,7 +26,7 @@ class Usefulness(TwoBasinMetric):
 
     maximize: ClassVar[bool] = True
     _closed_form: ClassVar[bool] = True
-    _rounds: ClassVar[int] = 7
+    _rounds: ClassVar[int] = 5
     _scaling: ClassVar = Scaling(lengths=("gamma",), value_is_length=False)
 
     def _log_loss(self, mechanism: Mechanism) -> Array:

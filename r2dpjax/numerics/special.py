@@ -17,6 +17,8 @@ from r2dpjax.numerics.precision import Real
 # log(sinh(x/2) / (x/2)) = sum over n of B(2n) x^(2n) / (2n (2n)!), with B the Bernoulli numbers.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _LOG_SINHC = [b / (2 * n * math.factorial(2 * n)) for n, b in enumerate(_BERNOULLI, start=1)]
+_TWO_ATANH = [2 / (2 * n + 1) for n in range(10)]
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # of √½ as a float64
 
 
 def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -59,14 +61,17 @@ def log_exprel(x: Real) -> Array:
     return jnp.where(small, series, direct)
 
 
-def log1mexp(x: Real) -> Array:
-    """Return log(1 - e^x) for x <= 0."""
-    near = x > -math.log(2)
-    return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
-    )
+def quick_log(x: Array) -> Array:
+    """Return log x for a positive, finite, normal x, to rounding and with no derivative.
+
+    On a CPU, XLA calls a scalar routine for a float64 log, which unvectorizes the whole loop
+    around it. This splits off the exponent and sums the series of 2 · atanh((m - 1)/(m + 1)).
+    """
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(jnp.int32) * math.log(2) + s * horner(_TWO_ATANH, s * s)
 
 
 @jax.custom_jvp

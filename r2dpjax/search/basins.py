@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.numerics.special import quick_log
 from r2dpjax.search.curve import Curve
 
 Pair = tuple[Array, Array]
@@ -31,7 +32,7 @@ class Basins:
     def start(self, multiplier: Array) -> Pair:
         """Return the two minima for a first multiplier."""
         rates = jnp.minimum(self.curve.epsilon, 1.0), self._rate(jnp.log(multiplier))
-        return self.refine(multiplier, rates, steps=self.rounds)
+        return self.refine(multiplier, rates, steps=self.rounds + 2)
 
     def guess(self) -> Pair:
         """Return rates that are close to optimal where the rounds alone would be slow."""
@@ -74,7 +75,7 @@ class Basins:
         plain = jnp.where(descent > 0, (pull - push) / descent, jnp.sign(pull - push))
         plain = jnp.minimum(plain, jnp.maximum(2 - v, 0.0))  # g is convex only up to 2
         descent = (growth + 2) / push - 1 - bend
-        logarithmic = jnp.where(descent > 0, (log_pull - jnp.log(push)) / descent, epsilon)
+        logarithmic = jnp.where(descent > 0, (log_pull - quick_log(push)) / descent, epsilon)
         move = jnp.where((pull > push) & (push > 0), jnp.maximum(plain, logarithmic), plain)
         return jnp.clip(v + move, jnp.maximum(0.4 * jnp.minimum(epsilon, 1.0), v / 4), epsilon)
 
@@ -83,7 +84,7 @@ class Basins:
         log_slope, bend = self._log_slope(v)
         decay = jnp.exp(self.curve.epsilon - v)
         cost_slope = 1 + decay * (v - 1)
-        residual = log_slope - level - jnp.log(cost_slope)
+        residual = log_slope - level - quick_log(cost_slope)
         rise = 1 + decay * (v - 2) / (cost_slope * bend)
         move = -residual / jnp.maximum(rise, 1e-9)
         return self._rate(jnp.maximum(log_slope + move, level))

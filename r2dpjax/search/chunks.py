@@ -36,7 +36,9 @@ def in_threads(work: Callable[[int], T], items: Iterable[int]) -> list[T]:
 
     device = jax.default_device.value  # like x64, a setting of each thread
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = concurrent.futures.ThreadPoolExecutor(cores if jax.default_backend() == "cpu" else 1)
+    # Twice as many threads keep a core busy while a call is prepared or fetched.
+    threads = 2 * (cores or 1) if jax.default_backend() == "cpu" else 2
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         return list(pool.map(run, items))
     finally:
