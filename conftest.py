@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests."""
 
+import gc
 import os
 
 import jax
@@ -10,6 +11,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # The suite's time goes into compiling, and its arrays are small.
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 if jax.__version_info__ < (0, 11):  # later versions abort on this flag
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 

@@ -1,11 +1,13 @@
 """Elementwise roots of increasing functions, with implicit derivatives of every order."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from r2dpjax.numerics.precision import Real
 
@@ -18,12 +20,30 @@ def implicit(residual: Function, root: Array) -> Array:
     Call it outside `jax.lax.scan` and `jax.lax.map`. Reverse mode drops custom rules inside
     those, and second derivatives then come out wrong.
     """
-    return jax.lax.custom_root(
-        residual,
-        jax.lax.stop_gradient(root),
-        solve=lambda _, root: root,
-        tangent_solve=lambda linear, y: y / linear(jnp.ones_like(y)),
+    root = jax.lax.stop_gradient(root)
+    traced = jax.make_jaxpr(residual)(root)
+    return _root_of(traced.jaxpr, root, *traced.consts)
+
+
+# Unlike `jax.lax.custom_root`, this traces no derivative until one is asked for.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root_of(jaxpr: Any, root: Array, *inputs: Any) -> Array:
+    return root
+
+
+@functools.partial(_root_of.defjvp, symbolic_zeros=True)
+def _root_jvp(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root, inputs = _root_of(jaxpr, *primals), primals[1:]
+    moving = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
+
+    def residual(x: Array, moved: dict[int, Any]) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, [moved.get(i, y) for i, y in enumerate(inputs)], x)[0]
+
+    slope = jax.jvp(lambda x: residual(x, {}), (root,), (jnp.ones_like(root),))[1]
+    change = jax.jvp(
+        functools.partial(residual, root), ({i: inputs[i] for i in moving},), (moving,)
     )
+    return root, -change[1] / slope
 
 
 class _Search(NamedTuple):
@@ -76,9 +96,9 @@ def increasing_root(
     function: Function, guess: Array, low: Real, high: Real, tolerance: float = 4e-15
 ) -> Array:
     """Return `find_root`'s result, differentiable in whatever ``function`` closes over."""
-    return jax.lax.custom_root(
-        function,
-        jax.lax.stop_gradient(guess),
-        solve=lambda function, guess: find_root(function, guess, low, high, tolerance),
-        tangent_solve=lambda linear, y: y / linear(jnp.ones_like(y)),
+    traced = jax.make_jaxpr(function)(guess)
+    fixed = jax.lax.stop_gradient(traced.consts)
+    root = find_root(
+        lambda x: jax.core.eval_jaxpr(traced.jaxpr, fixed, x)[0], guess, low, high, tolerance
     )
+    return _root_of(traced.jaxpr, root, *traced.consts)

@@ -178,6 +178,7 @@ def test_the_gain_at_high_privacy():
     ],
     ids=oracle.name,
 )
+@pytest.mark.slow
 def test_gradients(mechanism, x64):
     @jax.jit
     def total(m, x):
@@ -191,6 +192,7 @@ def test_gradients(mechanism, x64):
         np.testing.assert_allclose(slope, (up - down) / 2e-4, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_follow_the_kinks_and_the_order(x64):
     def total(shift):
         m = r2.R2DPGaussian(r2.TwoPoint(0.7, 3.0, 0.3), shift)

@@ -47,6 +47,7 @@ def test_unbounded_l0_costs_the_initial_slope():
 
 
 @pytest.mark.parametrize("law", oracle.TYPICAL_LAWS, ids=oracle.name)
+@pytest.mark.slow
 def test_gradients(law, x64):
     check_grads(jax.jit(r2.epsilon), (r2.R2DP(law, 0.8),), order=2, modes=("fwd", "rev"))
 

@@ -120,6 +120,7 @@ def test_help_does_not_import_jax():
     assert not [line for line in done.stderr.splitlines() if line.endswith((" jax", " numpy"))]
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_new(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)

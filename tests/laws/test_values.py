@@ -64,6 +64,7 @@ def test_mgf_is_infinite_from_the_pole_on(law, pole):
 
 
 @pytest.mark.parametrize("law", TYPICAL_LAWS, ids=oracle.name)
+@pytest.mark.slow
 def test_metrics_have_second_derivatives(law, x64):
     def metrics(law, gamma, p):
         mechanism = r2.R2DP(law)

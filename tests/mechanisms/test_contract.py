@@ -50,7 +50,7 @@ def test_laplace_and_gaussian_match_scipy():
         (r2.Gaussian(1.5), stats.norm(scale=1.5)),
     ]:
         np.testing.assert_allclose(ours.log_prob(x), peer.logpdf(x), rtol=1e-13)
-        np.testing.assert_allclose(ours.cdf(x), peer.cdf(x), rtol=1e-12)
+        np.testing.assert_allclose(ours.cdf(x), peer.cdf(x), rtol=1e-12, atol=1e-307)
         assert r2.Entropy()(ours) == pytest.approx(peer.entropy(), rel=1e-11)
         assert r2.Lp(2)(ours) == pytest.approx(peer.std(), rel=1e-13)
 

@@ -109,6 +109,7 @@ def test_entropy_of_two_rates():
 @pytest.mark.parametrize(
     "metric", [r2.Entropy(), r2.ErrorBound(0.9), r2.ExpectedLoss(lambda x: jnp.log1p(x * x))]
 )
+@pytest.mark.slow
 def test_second_derivatives(metric, x64):
     function = jax.jit(lambda law: metric(r2.R2DP(law)))
     check_grads(function, (r2.TwoPoint(0.7, 6.0, 0.3),), order=2, eps=1e-5)

@@ -46,6 +46,7 @@ def test_value_matches_a_simulation(metric, distance):
 
 
 @pytest.mark.parametrize("kind", [r2.Mallows, r2.RenyiDivergence])
+@pytest.mark.slow
 def test_pathwise_gradients(kind, x64):
     function = jax.jit(lambda law, p: kind(p, PRIOR, draws=16)(r2.R2DP(law)))
     check_grads(function, (LAW, 2.0), order=2, eps=1e-6)

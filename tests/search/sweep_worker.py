@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import r2dpjax as r2
+from r2dpjax import cli
 
 
 def die_while_writing_the_third_chunk(folder):
@@ -25,7 +25,7 @@ def die_while_writing_the_third_chunk(folder):
     r2.sweep(r2.Usefulness, **axes, checkpoint=folder, chunk_size=4)
 
 
-def join_over_loopback(port, rank):
+def sweep_as_a_slurm_task(folder, port, rank):
     from jax._src.lib import _jax
 
     # The collectives would otherwise listen on the address of the machine's name.
@@ -33,27 +33,37 @@ def join_over_loopback(port, rank):
     _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         del os.environ[name]
-    address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+    os.environ.update(
+        SLURM_JOB_ID="1",
+        SLURM_STEP_NODELIST="127.0.0.1",
+        SLURM_NTASKS="2",
+        SLURM_PROCID=rank,
+        SLURM_LOCALID=rank,
+        JAX_COORDINATOR_ADDRESS=f"127.0.0.1:{port}",
+        JAX_COORDINATOR_BIND_ADDRESS=f"127.0.0.1:{port}",
+    )
+    sweep(folder, "--distributed", "--chunk-size", "6000")
+    assert (jax.process_count(), jax.device_count()) == (2, 4)
+
+
+def sweep(folder, *options):
+    os.environ["XDG_CACHE_HOME"] = str(folder)
+    files = ["--out", str(folder / "grid.nc"), "--checkpoint", str(folder / "checkpoint")]
+    assert (
+        cli.main(["sweep", "--epsilon", "1:9:150", "--gamma", "0.05:1:100", *files, *options]) == 0
+    )
 
 
 def main(mode, folder, port=None, rank="0"):
-    folder = Path(folder)
     jax.config.update("jax_disable_most_optimizations", True)
     if mode == "killed":
-        die_while_writing_the_third_chunk(folder)
-    jax.config.update("jax_num_cpu_devices", 3 if mode == "devices" else 2)
-    if mode == "hosts":
-        join_over_loopback(port, int(rank))
-    assert jax.device_count() == (3 if mode == "devices" else 4)
-    grid = r2.sweep(
-        r2.Usefulness,
-        np.linspace(1, 9, 150),
-        gamma=np.linspace(0.05, 1, 100),
-        chunk_size=None if mode == "devices" else 6000,
-        checkpoint=folder / "checkpoint",
-    )
-    np.save(folder / f"{rank}.npy", grid.value)
+        die_while_writing_the_third_chunk(Path(folder))
+    elif mode == "hosts":
+        jax.config.update("jax_num_cpu_devices", 2)
+        sweep_as_a_slurm_task(Path(folder), port, rank)
+    else:
+        jax.config.update("jax_num_cpu_devices", 3)
+        sweep(Path(folder))
 
 
 if __name__ == "__main__":

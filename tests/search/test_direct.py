@@ -168,11 +168,13 @@ def test_gradients_match_central_differences(kind, point, x64):
         np.testing.assert_allclose(jacobian(results)(point), expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_second_derivatives(x64):
     function = jax.jit(lambda e, g: r2.optimize(r2.Usefulness(g), e).mechanism.law)
     check_grads(function, (5.0, 0.1), order=2, eps=1e-6, atol=1e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_batch_that_is_solved_in_blocks(x64):
     def total(shift):
         s = r2.optimize(r2.WeightedLoss([1.0], [r2.Lp(1)]), jnp.array([6.0, 7.0]) + shift)
@@ -183,6 +185,7 @@ def test_second_derivatives_of_a_batch_that_is_solved_in_blocks(x64):
     assert jax.jit(jax.hessian(total))(0.0) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_in_a_value_that_a_loss_closes_over(x64):
     def best(width):
         return r2.optimize(r2.ExpectedLoss(lambda x: 1 - jnp.exp(-abs(x) / width), ()), 6.0).value

@@ -109,6 +109,7 @@ def test_single_laws(family):
         assert family is r2.Rayleigh or s.value[i] >= -np.expm1(-0.1 * epsilon) * (1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_curvature_does_not_help_the_truncated_normal():
     """The search for an expected loss leaves it out; the search for a function keeps it."""
     epsilon = np.array([3.0, 8.0])

@@ -26,12 +26,14 @@ def test_renyi_constraint():
         assert not found[name].certified
 
 
+@pytest.mark.slow
 def test_one_use_at_epsilon_and_delta():
     s = r2.optimize(METRIC, 3.0, delta=1e-5, noise=r2.R2DPGaussian)
     assert 0.999e-5 < r2.delta(s.mechanism, 3.0) <= 1e-5
     assert s.value > METRIC(r2.Gaussian(dp_accounting.get_sigma_gaussian(3.0, 1e-5)))
 
 
+@pytest.mark.slow
 def test_many_uses_are_calibrated_by_the_tightest_accountant(x64):
     arguments = {"delta": 1e-6, "compositions": 100}
     loose = r2.optimize(METRIC, 10.0, method="renyi", **arguments)

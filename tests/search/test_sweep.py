@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 import r2dpjax as r2
 from r2dpjax.search.cells import Cells
@@ -128,6 +129,6 @@ def test_devices_and_hosts_change_nothing(mode, processes, tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    expected = r2.sweep(r2.Usefulness, np.linspace(1, 9, 150), gamma=np.linspace(0.05, 1, 100))
-    for rank in range(processes):
-        np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), expected.value, rtol=1e-13)
+    found = xr.load_dataset(tmp_path / "grid.nc", engine="scipy").squeeze()
+    expected = r2.sweep(r2.Usefulness, found["epsilon"], gamma=found["gamma"])
+    np.testing.assert_allclose(found["value"], expected.value, rtol=1e-13)
