@@ -8,6 +8,7 @@ import numpy as np
 
 import r2dpjax as r2
 from benchmarks.experiments.geometric import Geometric
+from benchmarks.experiments.scale import Scale
 from r2dpjax.search.family import FIVE_LAWS
 from r2dpjax.secure.exact import round_up
 
@@ -30,19 +31,21 @@ class Design(NamedTuple):
 
 
 def designs(
+    scale: Scale,
     metric: r2.Metric,
     epsilons: Sequence[float],
     sensitivity: float = 1.0,
     *,
     counts: bool = False,
-    **search: Any,
 ) -> Iterator[Design]:
     """Yield each row of `r2.compare` at each ε, and for ``counts`` the geometric mechanism.
 
     Every problem is posed for one answer, so that the experiments share compiled programs. If one
     person moves l0 answers by the whole sensitivity, that is the vector problem at l0 · ε.
     """
-    comparison = r2.compare(metric, np.array(epsilons, float), sensitivity, FIVE_LAWS, **search)
+    comparison = r2.compare(
+        metric, np.array(epsilons, float), sensitivity, FIVE_LAWS, **scale.search
+    )
     for name, solution in comparison.items():
         if not np.all(solution.success):
             raise RuntimeError(f"no {name} design for {metric}: {solution.message}")

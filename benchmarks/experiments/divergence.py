@@ -43,10 +43,10 @@ def run(scale: Scale, counts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """Tune on the prior, and yield the divergence on the other days."""
     generator = np.random.default_rng(0)
     prior, truth = histograms(counts)
-    shape = (scale.pick(10_000, 300), truth.size)
+    shape = (scale.pick(4000, 300), truth.size)
     for order, delta in scale.pick(CASES, ((1, 1.0), (2, 0.5))):
-        metric = r2.RenyiDivergence(order, prior, SMOOTHING, draws=scale.pick(320, 40))
-        for design in designs(metric, scale.sparse_epsilons, delta, counts=delta == 1):
+        metric = r2.RenyiDivergence(order, prior, SMOOTHING, draws=scale.pick(160, 20))
+        for design in designs(scale, metric, scale.sparse_epsilons, delta, counts=delta == 1):
             noisy = truth + noise(design.mechanism, generator, shape)
             yield {
                 "order": order,

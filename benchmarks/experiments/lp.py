@@ -20,7 +20,7 @@ def run(scale: Scale, counts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     generator = np.random.default_rng(0)
     for p in (1, 2):
         # The best noise for a sensitivity of Δq is Δq times the best for 1.
-        units = list(designs(r2.Lp(p), scale.epsilons, counts=True))
+        units = list(designs(scale, r2.Lp(p), scale.epsilons, counts=True))
         for query in (TEN_HOURS, TWO_HOURS, COUNT, THREE_ZONES):
             truth, delta = query.answers(counts), query.sensitivity
             for design in units:

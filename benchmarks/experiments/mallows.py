@@ -39,7 +39,9 @@ def run(scale: Scale, deezer: np.ndarray, facebook: np.ndarray) -> Iterator[dict
     tuned = {}
     for p, delta in scale.pick(CASES, ((1, 0.5), (2, 1.0))):
         metric = r2.Mallows(p, prior, draws=4)
-        tuned[p, delta] = list(designs(metric, scale.sparse_epsilons, delta, counts=delta == 1))
+        tuned[p, delta] = list(
+            designs(scale, metric, scale.sparse_epsilons, delta, counts=delta == 1)
+        )
     for graph, truth in graphs.items():
         for (p, delta), candidates in tuned.items():
             for design in candidates:

@@ -22,7 +22,9 @@ def run(scale: Scale) -> Iterator[dict[str, Any]]:
     for strategy in ("hierarchical", "haar"):
         # Its entries are 0 and ±1, so a record moves this many answers by 1 each.
         moved = int(np.count_nonzero(strategy_matrix(strategy, CELLS), axis=0).max())
-        candidates = list(designs(r2.Lp(2), [total / moved for total in totals], counts=True))
+        candidates = list(
+            designs(scale, r2.Lp(2), [total / moved for total in totals], counts=True)
+        )
         for workload in ("range", "predicate"):
             # The error is proportional to the noise's variance, which is 2 for this Laplace noise.
             unit = r2.apps.total_error(CELLS, workload=workload, strategy=strategy, epsilon=moved)

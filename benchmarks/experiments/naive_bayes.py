@@ -90,7 +90,7 @@ def run(
     tasks = {"Adult": Task(people, ADULT_BOUNDS), "KDD Cup 99": _kdd_task(kdd)}
     epsilons = scale.pick((0.1, 0.2, 0.5, 1, 2, 5, 10), (0.1, 1, 10))
     for gamma in GAMMAS:
-        candidates = list(designs(r2.Usefulness(gamma), epsilons, counts=True))
+        candidates = list(designs(scale, r2.Usefulness(gamma), epsilons, counts=True))
         for name, task in tasks.items():
             labels = task.test[1]
             plain = scores(labels, task.predict(0.0))

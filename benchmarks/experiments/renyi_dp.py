@@ -21,7 +21,7 @@ DELTA = 1e-5
 def run(scale: Scale) -> Iterator[dict[str, Any]]:
     """Yield the Rényi DP of the mechanisms that are designed for usefulness under pure ε."""
     metric, orders = r2.Usefulness(GAMMA), np.array(ORDERS, float)
-    pure = list(designs(metric, scale.epsilons, counts=True))
+    pure = list(designs(scale, metric, scale.epsilons, counts=True))
     others = [other for design in pure if design.name == "best_r2dp" for other in _rivals(design)]
     for design in pure + others:
         mechanism = design.mechanism

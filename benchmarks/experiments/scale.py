@@ -1,7 +1,7 @@
 """How much work a run does."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -29,4 +29,9 @@ class Scale:
     @property
     def sparse_epsilons(self) -> tuple[float, ...]:
         """The values of ε where each design is a search over simulations."""
-        return self.pick((0.5, 1, 2, 4, 6, 8), (1, 8))
+        return self.pick((1, 2, 4, 6, 8), (1, 8))
+
+    @property
+    def search(self) -> dict[str, Any]:
+        """The settings of every search. A quick one may stop short of the optimum."""
+        return self.pick({}, {"restarts": 2, "steps": 50})

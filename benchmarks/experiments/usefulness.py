@@ -24,7 +24,7 @@ def run(scale: Scale, counts: pd.DataFrame) -> Iterator[dict[str, Any]]:
         truth, delta = query.answers(counts), query.sensitivity
         for gamma in GAMMAS:
             metric = r2.Usefulness(gamma)
-            for design in designs(metric, scale.epsilons, delta, counts=query is COUNT):
+            for design in designs(scale, metric, scale.epsilons, delta, counts=query is COUNT):
                 noisy = truth + noise(design.mechanism, generator, (scale.repeats, truth.size))
                 yield {
                     "query": query.name,
