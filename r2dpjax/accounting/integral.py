@@ -121,6 +121,7 @@ def _probe(
     # The rules' difference may vanish by chance, but hardly along with its first moment.
     difference = (gauss - lobatto) * values
     error = jnp.hypot(difference.sum(0), (difference * (2 * nodes - 1)).sum(0))
+    unit, envelope = top + jnp.log(high - low), _envelope(mechanism, shift, f, y, g, loss)
     cut, side = (low + high) / 2, jnp.zeros(low.shape)
     if f.kink is not None:
         before, after = loss[:, :-1] - f.kink, loss[:, 1:] - f.kink
@@ -131,15 +132,15 @@ def _probe(
         limit = jnp.where((gauss * values).sum(0) > 0, 1e-3 * error, 0.0)
         worst = (missed == missed.max((0, 1))) & (missed > limit)
         places = jnp.where(worst, y[:-1] + part * jnp.diff(y, axis=0), -jnp.inf).max(1)
-        found = worst.any((0, 1)) & (high - low < 8)
+        # If the envelope is far above every node, the doubt is not at the kink: halve the panel.
+        explained = envelope <= unit + jnp.log(values.max(0)) + 1
+        found = worst.any((0, 1)) & (high - low < 8) & explained
         cut = jnp.where(found, places.max(0), cut)
         side = jnp.where(found, 1.0 + (places[1] > places[0]), 0.0)
         # A tenth of what rounding the loss up has added to δ may pay for rounding noise.
         paid = 1e-14 * jnp.where(loss > f.kink, gauss * jnp.exp(g + y - top + f.kink - loss), 0.0)
         error = jnp.maximum(error - paid.sum((0, 1)), 0.0) + missed.sum((0, 1))
-    unit = top + jnp.log(high - low)
     log_value, log_error = (unit + jnp.log(x) for x in ((gauss * values).sum(0), error))
-    envelope = _envelope(mechanism, shift, f, y, g, loss)
     believed = envelope <= log_value + 3
     log_error = jnp.where(believed, log_error, jnp.maximum(envelope, log_error))
     return log_value, log_error, cut, side

@@ -1,5 +1,6 @@
 """The exact curve δ(ε) = E[max(0, 1 - e^(ε - L))] of one pair of outputs, and its inverse."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -99,9 +100,11 @@ def _invert(mechanism: Mixed | Gaussian, delta: Array, pure: Array) -> Array:
     guess = jnp.broadcast_to(guess, jnp.broadcast_shapes(cap.shape, goal.shape))
     root = from_z(find_root(residual, guess, -300.0, 690.0, tolerance=1e-12))
     root *= 1 + 2e-11 + 2e-12 * jnp.abs(jnp.log(jnp.where(root > 0, root, 1.0)))
+    panels = None
+    if not isinstance(frozen, Gaussian):
+        root, panels = _step_to_safety(frozen, root, goal, cap)
     inside = root < cap
     root = jnp.where(inside, root, 0.0)
-    panels = None if isinstance(frozen, Gaussian) else _plan(frozen, root)
 
     def excess(epsilon: Array) -> Array:
         if isinstance(mechanism, Gaussian):
@@ -111,6 +114,28 @@ def _invert(mechanism: Mixed | Gaussian, delta: Array, pure: Array) -> Array:
     over = stop_gradient(excess(root))
     moving = implicit(lambda x: jnp.where(root > 0, excess(x), x), root)
     return jnp.where(jnp.isnan(over), jnp.nan, jnp.where(inside & (over <= 0), moving, pure))
+
+
+def _step_to_safety(
+    mechanism: Mixed, root: Array, goal: Array, cap: Array
+) -> tuple[Array, integral.Panels]:
+    """Raise a root in growing steps while quadrature error keeps its δ above the goal."""
+
+    def check(root: Array) -> tuple[Array, integral.Panels]:
+        epsilon = jnp.where(root < cap, root, 0.0)
+        panels = _plan(mechanism, epsilon)
+        over = _mixture_log_delta(mechanism, epsilon, panels) > goal + integral.ALLOWANCE
+        return over & (root < cap), panels
+
+    def step(state: tuple) -> tuple:
+        count, root, over, _ = state
+        root = jnp.where(over & (count > 0), root * (1 + 1e-10 * 10.0**count), root)
+        return count + 1, root, *check(root)
+
+    blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(check, root))
+    state = (jnp.zeros(()), root, *blank)
+    _, root, _, panels = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < 11), step, state)
+    return root, panels
 
 
 def _first_guess(mechanism: Mixed | Gaussian, log_delta: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.mechanisms.sensitivity import bounds
-from r2dpjax.metrics.base import LevelMetric, LossMetric
+from r2dpjax.metrics.base import LevelMetric, LossMetric, Metric
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.numerics.special import expm1
 from r2dpjax.search.curve import Curve
@@ -30,10 +30,14 @@ class Certificate(NamedTuple):
     laplace_optimal: Array
 
 
+def is_linear(metric: Metric) -> bool:
+    """Say whether a metric is a function of something linear in the law."""
+    return isinstance(metric, LossMetric | LevelMetric)
+
+
 def is_certifiable(problem: Problem) -> bool:
     """Say whether the problem is a linear program in the law."""
-    linear = isinstance(problem.metric, LossMetric | LevelMetric)
-    return linear and isinstance(problem.guarantee, Pure)
+    return is_linear(problem.metric) and isinstance(problem.guarantee, Pure)
 
 
 def frozen(problem: Problem) -> Problem:
@@ -75,6 +79,13 @@ def certify(problem: Problem, optimum: Optimum) -> Certificate:
     moving = curve.metric._log_loss(R2DP(law))
     moving = jnp.where(jnp.isfinite(moving), moving - jax.lax.stop_gradient(moving), 0.0)
     return Certificate(law, tangent.log_bound + moving, tangent.laplace_optimal)
+
+
+def best_pure_law(problem: Problem) -> TwoPoint:
+    """Return the optimum under pure ε, which meets a relaxed guarantee too, as a start."""
+    pure = Pure(problem.guarantee.epsilon, problem.guarantee.compositions)
+    problem = frozen(Problem(problem.metric, problem.sensitivity, pure))
+    return certify(problem, locate(problem)).law
 
 
 def bound_and_gap(problem: Problem, mechanism: Mechanism, log_bound: Array) -> tuple[Array, Array]:

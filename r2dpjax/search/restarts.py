@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from r2dpjax.search.certificate import is_certifiable
 from r2dpjax.search.lagrangian import Lagrangian, Lanes
 from r2dpjax.search.problem import Problem
 
 # The share of restarts in each stage, and its rounds. The best one then runs to the end.
-_WITH_HINTS = ((1.0, 2), (1 / 3, 2))
-_WITHOUT_HINTS = ((1.0, 4), (1 / 2, 4))
+_CERTIFIED = ((1.0, 2), (1 / 3, 2))
+_UNCERTIFIED = ((1.0, 4), (1 / 2, 4))
 
 
 def _heats(count: int, restarts: int, rounds: int, stages: Any) -> tuple[np.ndarray, ...]:
@@ -57,7 +58,7 @@ def race(search: Lagrangian, cases: Problem, hints: Any, key: Array) -> tuple[Ar
     starts = jax.vmap(draw, out_axes=-1, axis_size=count)(hints).swapaxes(0, 1)
     owners = np.tile(np.arange(count), restarts)
     pool = search.start(starts.reshape(len(starts), -1), take(cases, owners))
-    stages = _WITHOUT_HINTS if hints is None else _WITH_HINTS
+    stages = _CERTIFIED if is_certifiable(search.shared) else _UNCERTIFIED
     heats = _heats(count, restarts, search.settings.steps // search.round_steps, stages)
     (pool, order), _ = jax.lax.scan(heat, (pool, standings(pool)), heats)
     finalists = order[: heats[0][-1].max() + 1]  # the others' scores are only estimates

@@ -13,10 +13,12 @@ from r2dpjax.metrics.base import TwoBasinMetric
 from r2dpjax.numerics.kernels import trusted
 from r2dpjax.search.certificate import (
     Certificate,
+    best_pure_law,
     bound_and_gap,
     certify,
     frozen,
     is_certifiable,
+    is_linear,
     locate,
 )
 from r2dpjax.search.family import positive
@@ -78,6 +80,8 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
             hints = jax.lax.stop_gradient(certificates.law)
             if settings.family.laplace() is not None:
                 wanted &= ~certificates.laplace_optimal
+        elif is_linear(shared.metric):
+            hints = each(best_pure_law)
         search = Lagrangian(frozen(shared), settings)
         found = _search(search, frozen(cases), hints, wanted, block, start_key)
         return each(finish, certificates, *jax.lax.stop_gradient(found))

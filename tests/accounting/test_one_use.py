@@ -52,6 +52,18 @@ def test_delta_of_wide_laws_is_close_and_never_below(power, kind):
     np.testing.assert_allclose(found, true, rtol=1e-6)
 
 
+def test_a_loss_that_barely_touches_epsilon():
+    """The best Gaussian mixtures are like this: their loss has a local peak at about ε."""
+    laws = r2.TwoPoint(*np.outer([0.240424795, 1.022576513, 0.436749125], np.ones(SIZE)))
+    pair = pairs(2, laws)[0]
+    for start in np.linspace(0.9998, 1.0016, 10):
+        epsilons = start + np.linspace(0, 1.9e-4, SIZE)
+        deltas = r2.delta(r2.R2DPGaussian(laws), epsilons)
+        assert (np.diff(deltas) < 0).all()
+        assert deltas[0] == pytest.approx(pair.delta(start), rel=1e-6)
+        np.testing.assert_allclose(r2.epsilon(r2.R2DPGaussian(laws), deltas), epsilons, rtol=1e-8)
+
+
 @KINDS
 def test_rdp_rises_and_delta_falls(power, kind):
     mechanism, orders = kind(LAWS), [1, 1 + 1e-8, 1.5, 2, 10, 1e3, 1e7, 1e13, np.inf]

@@ -26,6 +26,11 @@ def test_renyi_constraint():
         assert not found[name].certified
 
 
+def test_a_relaxed_guarantee_is_never_worse_than_the_pure_one():
+    for epsilon in (0.3, 1.9, 2.0, 12.0):
+        assert r2.optimize(METRIC, epsilon, order=1e4).value >= r2.optimize(METRIC, epsilon).value
+
+
 @pytest.mark.slow
 def test_one_use_at_epsilon_and_delta():
     s = r2.optimize(METRIC, 3.0, delta=1e-5, noise=r2.R2DPGaussian)
