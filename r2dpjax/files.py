@@ -64,7 +64,7 @@ def _parse(content: bytes) -> Any:
         raise ValueError(f'it lacks "format": "{FORMAT}". {origin}')
     if record.get("version") != VERSION or record["version"] is True:
         raise ValueError(
-            f"it has version {record.get('version')!r}, and this r2dpjax reads version {VERSION}. "
+            f"its version is {record.get('version')!r}, and must be the number {VERSION}. "
             "A later version needs a newer r2dpjax."
         )
     mechanism = _decode(record.get("mechanism"))

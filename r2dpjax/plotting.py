@@ -78,7 +78,9 @@ def _draw_comparison(figure: Any, comparison: Comparison) -> None:
     errors.set(xlabel="error x", ylabel="P(|noise| > x)", title="Chance of a larger error")
     errors.set_ylim(1e-4, 1.5)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    figure.suptitle(f"{comparison.metric} at ε = {comparison['laplace'].epsilon:.4g}")
+    title = repr(comparison.metric)
+    title = title if len(title) < 60 else type(comparison.metric).__name__
+    figure.suptitle(f"{title} at ε = {comparison['laplace'].epsilon:.4g}")
 
 
 def check_heat_map(sizes: list[int]) -> None:
@@ -96,7 +98,10 @@ def _draw_grid(figure: Any, grid: Grid) -> None:
     check_heat_map(sizes)
     across, up = sorted(np.argsort(sizes, kind="stable")[-2:])
     others = [axis for axis in range(len(names)) if axis not in (across, up)]
-    gains = 100 * grid.gain.reshape(sizes).transpose(*others, up, across)
+    gains, plain = (
+        np.reshape(x, sizes).transpose(*others, up, across)
+        for x in (100 * grid.gain, grid.laplace_optimal)
+    )
     (x, columns), (y, rows) = (_usable(grid.axes[names[axis]]) for axis in (across, up))
     count = int(np.prod(gains.shape[:-2]))
     wide = min(count, 3)
@@ -110,6 +115,8 @@ def _draw_grid(figure: Any, grid: Grid) -> None:
         cells = gains[index][np.ix_(rows, columns)]
         (x_edges, x_scale), (y_edges, y_scale) = _edges(x), _edges(y)
         mesh = panel.pcolormesh(x_edges, y_edges, cells, norm=colours, rasterized=True)
+        proved = np.where(plain[index][np.ix_(rows, columns)], 0.2, np.nan)
+        panel.pcolormesh(x_edges, y_edges, proved, cmap="Greys", vmin=0, vmax=1, rasterized=True)
         fixed = zip((names[axis] for axis in others), index, strict=True)
         title = ", ".join(f"{_symbol(n)} = {grid.axes[n].flat[i]:g}" for n, i in fixed)
         panel.set(xscale=x_scale, yscale=y_scale, title=title)
@@ -119,7 +126,7 @@ def _draw_grid(figure: Any, grid: Grid) -> None:
     ticks = [
         t for t in (0, *(m * 10**k for k in range(7) for m in (1, 3))) if t == 0 or t > top / 99
     ]
-    label = "gain over Laplace (%)"
+    label = "gain over Laplace (%)" + "; grey: Laplace is optimal" * bool(plain.any())
     figure.colorbar(mesh, ax=panels, label=label, ticks=[t for t in ticks if t <= top], format="%g")
 
 

@@ -25,7 +25,7 @@ def run(quick: bool) -> list[Row]:
     count, looped = (10**5, 10**3) if quick else (10**7, 10**5)
     mechanism, key = r2.optimize(r2.Usefulness(0.1), 5.0).mechanism, jax.random.key(0)
     r2.Laplace(1.0).sample(key)  # so that importing TFP does not count as compiling
-    ours = measure(lambda: mechanism.sample(key, count))
+    ours = measure(lambda: mechanism.sample(key, (count,)))
     plain = measure(lambda: jax.random.laplace(key, (count,), float))
     peer = _diffprivlib_mechanisms().Laplace(epsilon=5.0, sensitivity=1.0)
     _, seconds = once(lambda: np.array([peer.randomise(0.0) for _ in range(looped)]))

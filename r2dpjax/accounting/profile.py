@@ -1,5 +1,7 @@
 """The exact curve δ(ε) = E[max(0, 1 - e^(ε - L))] of one pair of outputs, and its inverse."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -133,7 +135,7 @@ def _step_to_safety(
         return count + 1, root, *check(root)
 
     blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(check, root))
-    state = (jnp.zeros(()), root, *blank)
+    state: Any = (jnp.zeros(()), root, *blank)
     _, root, _, panels = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < 11), step, state)
     return root, panels
 

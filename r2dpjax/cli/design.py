@@ -32,7 +32,8 @@ def run(options: argparse.Namespace) -> None:
     if options.plot:
         check_picture(options.plot)
 
-    comparison = r2.compare(kind(**parameters), options.epsilon, sensitivity, **arguments)
+    with common.waiting("Solving. The first run of its kind compiles for up to a few minutes."):
+        comparison = r2.compare(kind(**parameters), options.epsilon, sensitivity, **arguments)
     row = comparison.winner if row == "winner" else row
     solution = comparison[row]
     if not solution.success:

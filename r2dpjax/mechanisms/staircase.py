@@ -50,7 +50,7 @@ class Staircase(Mechanism):
     """
 
     epsilon: Real = parameter("epsilon", POSITIVE)
-    sensitivity: Real = eqx.field(converter=as_sensitivity)
+    sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
     step: Real = parameter("step", PROBABILITY)
 
     def __init__(self, epsilon: Real, sensitivity: Real = 1.0, step: Real = None) -> None:

@@ -16,7 +16,7 @@ from r2dpjax.search.certificate import frozen
 from r2dpjax.search.guarantees import Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solve import check
+from r2dpjax.search.verdict import check
 
 _GRID = np.linspace(0.0, 1.0, 33)
 _ZOOMS = 10

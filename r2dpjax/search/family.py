@@ -122,12 +122,13 @@ class Family:
         low, high = np.log([free[:2] for free in [_SIDE_WEIGHT] * terms + self._free()]).T
         x = jax.random.uniform(key, (count, len(low)), float, low, high)
         x = jnp.where(np.arange(count)[:, None] % terms == np.arange(len(low)), 0.0, x)
-        imitations = [] if hint is None else list(self._imitations(hint))[: count // 2]
+        imitations = [] if hint is None else list(self.imitations(hint))[: count // 2]
         if not imitations:
             return x
         return jnp.concatenate([x[: count - len(imitations)], jnp.log(jnp.array(imitations))])
 
-    def _imitations(self, hint: TwoPoint) -> Iterator[list[Real]]:
+    def imitations(self, hint: TwoPoint) -> Iterator[list[Real]]:
+        """Yield the parameters of members that resemble a two-rate law, up to their scale."""
         gap = jnp.maximum(hint.high / hint.low - 1, 0.1)
         odds = jnp.clip(hint.p_low / (1 - hint.p_low), 1e-50, 1e12)
         for lead, kind in enumerate(self.classes):

@@ -14,7 +14,6 @@ from r2dpjax.numerics.kernels import trusted
 from r2dpjax.search.certificate import (
     Certificate,
     best_pure_law,
-    bound_and_gap,
     certify,
     frozen,
     is_certifiable,
@@ -27,9 +26,8 @@ from r2dpjax.search.lagrangian import Lagrangian, first_guess
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.restarts import race
 from r2dpjax.search.settings import Settings
-from r2dpjax.search.solution import Solution, Status
-
-OPTIMAL_GAP = 1e-6
+from r2dpjax.search.solution import Solution
+from r2dpjax.search.verdict import check
 
 
 def block_size(shared: Problem, settings: Settings) -> int:
@@ -67,8 +65,9 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
         mechanism = R2DP(certificate.law, problem.sensitivity)
         return check(problem, mechanism, certificate, jnp.zeros((), bool), fresh_key)
 
-    def finish(problem: Problem, certificate: Any, x: Array, factor: Array, done: Array) -> Any:
-        mechanism = _settle(problem, settings, x, factor)
+    def finish(problem: Problem, certificate: Any, hint: Any, found: Any) -> Solution:
+        x, factor, done = found
+        mechanism = _settle(problem, settings, hint, x, factor)
         return check(problem, mechanism, certificate, done, fresh_key)
 
     with trusted():
@@ -84,7 +83,7 @@ def solve(cases: Problem, shared: Problem, settings: Settings, key: Array) -> So
             hints = each(best_pure_law)
         search = Lagrangian(frozen(shared), settings)
         found = _search(search, frozen(cases), hints, wanted, block, start_key)
-        return each(finish, certificates, *jax.lax.stop_gradient(found))
+        return each(finish, certificates, hints, jax.lax.stop_gradient(found))
 
 
 def _pad(rows: Any, block: int) -> Any:
@@ -116,17 +115,18 @@ def _search(
     return jnp.where(wanted[:, None], x, jnp.nan), jnp.where(wanted, factor, jnp.nan), converged
 
 
-def _settle(problem: Problem, settings: Settings, x: Array, factor: Array) -> Mechanism:
-    """Scale the winner and Laplace noise onto the constraint, and return the better one.
+def _settle(problem: Problem, settings: Settings, hint: Any, x: Array, factor: Array) -> Mechanism:
+    """Scale the winner and some known members onto the constraint, and return the best.
 
     Only the scale has derivatives. By the envelope theorem that gives the value its own.
     """
     family, guarantee = settings.family, problem.guarantee
     assert family is not None
-    parameters, guesses = positive(x)[None], factor[None]
-    if (laplace := family.laplace()) is not None:
-        parameters = jnp.concatenate([laplace[None], parameters])
-        guesses = jnp.stack([first_guess(problem), factor])
+    known: list[Any] = [] if (laplace := family.laplace()) is None else [laplace]
+    if hint is not None and not is_certifiable(problem):  # the sketch may have misjudged these
+        known += map(jnp.array, family.imitations(hint))
+    parameters = jnp.stack([*known, positive(x)])
+    guesses = jnp.stack([first_guess(problem)] * len(known) + [factor])
 
     def make(parameters: Array, factor: Array) -> Mechanism:
         return settings.noise(family.build(tuple(parameters), factor), problem.sensitivity)
@@ -149,38 +149,3 @@ def _settle(problem: Problem, settings: Settings, x: Array, factor: Array) -> Me
     factors = jnp.append(factors, jnp.where(unscaled < 0.99 * factors[-1], unscaled, factors[-1]))
     best = jnp.argmin(jax.vmap(objective)(parameters, jax.lax.stop_gradient(factors)))
     return make(parameters[best], factors[best])
-
-
-def check(
-    problem: Problem,
-    mechanism: Mechanism,
-    certificate: Certificate | None,
-    converged: Array,
-    key: Array,
-) -> Solution:
-    """Recompute what a mechanism costs and gives. If it fails, make it unusable."""
-    guarantee = problem.guarantee
-    epsilon = guarantee.cost(mechanism)
-    value = problem.metric._fresh(key)(mechanism)
-    bound = gap = jnp.full((), jnp.nan)
-    laplace_optimal = jnp.zeros((), bool)
-    if certificate is not None:
-        bound, gap = bound_and_gap(problem, mechanism, certificate.log_bound)
-        laplace_optimal = certificate.laplace_optimal & problem.valid
-    outcomes = {
-        Status.INVALID_ARGUMENT: ~problem.valid,
-        Status.NOT_CALIBRATED: ~((epsilon >= 0) & (epsilon <= guarantee.epsilon)),
-        Status.NO_FINITE_VALUE: ~jnp.isfinite(value),
-        Status.OPTIMAL: (gap <= OPTIMAL_GAP) | (laplace_optimal & (gap < 1e-3)),
-        Status.CONVERGED: converged,
-    }
-    code = jnp.full((), Status.STEP_LIMIT.value, jnp.int8)
-    for status, holds in reversed(outcomes.items()):
-        code = jnp.where(holds, status.value, code)
-    usable = jnp.where(code <= Status.STEP_LIMIT.value, 1.0, jnp.nan)
-    mechanism, epsilon, gap = jax.tree.map(lambda x: x * usable, (mechanism, epsilon, gap))
-    value = jnp.where(code == Status.NO_FINITE_VALUE.value, value, value * usable)
-    bound = jnp.where(problem.valid, bound, jnp.nan)
-    return Solution(
-        mechanism, value, epsilon, bound, gap, laplace_optimal, guarantee.compositions, code
-    )

@@ -139,6 +139,16 @@ def test_the_best_error_bound():
     assert ((s.gap >= 0) & (s.gap < 1e-7)).all()
 
 
+@pytest.mark.slow
+def test_gradient_of_the_best_error_bound(x64):
+    def best(x):
+        return r2.optimize(r2.ErrorBound(x[0]), x[1], x[2]).value
+
+    point, steps = np.array([0.9, 8.0, 2.0]), 1e-6 * np.eye(3)
+    expected = (best(point[:, None] + steps) - best(point[:, None] - steps)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.grad(best))(point), expected, rtol=1e-5)
+
+
 def test_vectors_and_repeated_uses_share_the_budget():
     metric, one = r2.Usefulness(0.1), r2.optimize(r2.Usefulness(0.1), 5.0)
     for s in (

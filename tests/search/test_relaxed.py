@@ -27,8 +27,9 @@ def test_renyi_constraint():
 
 
 def test_a_relaxed_guarantee_is_never_worse_than_the_pure_one():
-    for epsilon in (0.3, 1.9, 2.0, 12.0):
-        assert r2.optimize(METRIC, epsilon, order=1e4).value >= r2.optimize(METRIC, epsilon).value
+    epsilon = np.array([0.3, 1.9, 2.0, 12.0, 100.0])
+    relaxed = r2.optimize(METRIC, epsilon, order=[[1.0], [1e4]])
+    assert (relaxed.value >= r2.optimize(METRIC, epsilon).value).all()
 
 
 @pytest.mark.slow
