@@ -50,7 +50,7 @@ def _root(moment: dict[str, float], p: int) -> dict[str, float]:
 
 def draw(table: pd.DataFrame) -> Figure:
     """Draw a panel for each p and query."""
-    figure, panels = figures.grid(table, ["p", "query", "sensitivity"], "ℓ{}, {}, Δq = {:g}")
+    figure, panels = figures.grid(table, ["p", "query", "sensitivity"], "{1}, Δq = {2:g}")
     for axes, rows in panels:
         figures.curves(axes, rows)
         axes.set(xlabel="ε of one answer", ylabel=f"ℓ{rows['p'].iloc[0]} error", yscale="log")

@@ -53,21 +53,30 @@ def _rivals(best: Design) -> Iterator[Design]:
 
 
 def draw(table: pd.DataFrame) -> Figure:
-    """Draw each order against ε, and below it against the usefulness that the noise gives."""
-    by_epsilon = table[table["mechanism"] != "gaussian_matched"].assign(x="epsilon")
-    useful = table[~table["mechanism"].isin(["gaussian", "randomized_response"])]
-    both = pd.concat([by_epsilon, useful.assign(x="usefulness")])
-    figure, panels = figures.grid(both, ["x", "order"], "order {1}", columns=len(ORDERS))
+    """Draw each order three ways: at equal ε, beside the paper's bound, and at equal usefulness."""
+    names = table["mechanism"]
+    views = {
+        "at equal ε": table[names != "gaussian_matched"],
+        "the paper's bound": table[names.isin(["laplace", "ensemble", "best_r2dp"])],
+        "at equal usefulness": table[~names.isin(["gaussian", "randomized_response"])],
+    }
+    stacked = pd.concat(rows.assign(view=view) for view, rows in views.items())
+    stacked = stacked.replace({"mechanism": {"gaussian_matched": "gaussian"}})
+    figure, panels = figures.grid(stacked, ["view", "order"], "Order {1}, {0}", len(ORDERS))
     for axes, rows in panels:
-        x = rows["x"].iloc[0]
-        figures.curves(axes, rows.replace({"mechanism": {"gaussian_matched": "gaussian"}}), x)
-        for name, mixed in rows[np.isfinite(rows["paper_bound"])].groupby("mechanism", sort=False):
-            colour, label = figures.STYLE[name][0], f"Paper's bound: {figures.LABEL[name]}"
-            axes.plot(mixed[x], mixed["paper_bound"], "x", color=colour, label=label, zorder=9)
-        axes.set(ylabel="Rényi DP", yscale="log")
-        axes.set_xlabel(f"usefulness at γ = {GAMMA}" if x != "epsilon" else "ε")
-    title = (
-        "Rényi DP of a count, lower is better. Above: at equal ε (Gaussian: with δ = 10⁻⁵). "
-        "Below: at equal usefulness. An infinite bound has no cross."
-    )
+        view = rows["view"].iloc[0]
+        if view == "at equal ε":
+            figures.curves(axes, rows.assign(exact=rows["exact"] / rows["epsilon"]))
+            axes.set(xlabel="ε (Gaussian: with δ = 10⁻⁵)", ylabel="Rényi DP ÷ ε", ylim=(0, 1.05))
+        elif view == "at equal usefulness":
+            figures.curves(axes, rows, "usefulness")
+            axes.set(xlabel=f"usefulness at γ = {GAMMA}", ylabel="Rényi DP", yscale="log")
+        else:
+            figures.curves(axes, rows)
+            for name, marker in (("ensemble", "+"), ("best_r2dp", "x")):
+                bounded = rows[(rows["mechanism"] == name) & np.isfinite(rows["paper_bound"])]
+                colour, label = figures.STYLE[name][0], f"Bound on {figures.LABEL[name]}"
+                axes.plot("epsilon", "paper_bound", marker, data=bounded, color=colour, label=label)
+            axes.set(xlabel="ε", ylabel="Rényi DP", yscale="log")
+    title = "Rényi DP of a count, lower is better. Lines are exact. An infinite bound has no cross."
     return figures.finish(figure, title)
