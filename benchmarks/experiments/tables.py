@@ -14,7 +14,7 @@ import pandas as pd
 
 _SEPARATORS = ",;\t"
 _BLANK = _SEPARATORS + ' "'
-_COMMENTS = ("#", "|")
+_COMMENT = re.compile(r'[ "]*(\||#\s)')  # a bare # would also match a spreadsheet's #N/A
 
 
 class DataError(ValueError):
@@ -52,18 +52,21 @@ def read_table(path: Path, width: int | None = None) -> pd.DataFrame:
     lines = {
         number: line.strip(" ")
         for number, line in enumerate(io.StringIO(read_text(path), newline=None), 1)
-        if line.strip(_BLANK + "\n") and not line.lstrip(_BLANK).startswith(_COMMENTS)
+        if line.strip(_BLANK + "\n") and not _COMMENT.match(line)
     }
     if not lines:
         raise DataError(f"{path} holds no rows")
     first = next(iter(lines.values())).strip()
     separator = max(_SEPARATORS, key=first.count) if re.search(f"[{_SEPARATORS}]", first) else " "
+    padded = first.endswith(separator)
     # Few values are distinct, so sharing them keeps half a million rows small.
     trimmed = _Trimmed()
     rows = []
     reader = csv.reader(map(str.strip, lines.values()), delimiter=separator, skipinitialspace=True)
     try:
         for number, row in zip(lines, reader, strict=False):
+            if padded and not row[-1]:
+                row.pop()
             width = width or len(row)
             if len(row) != width:
                 raise DataError(

@@ -30,6 +30,7 @@ SPELLINGS = {
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n,,\n")).encode(),
     "no last newline": lambda text: text.rstrip().encode(),
+    "trailing commas": lambda text: text.replace("\n", ",\n").encode(),
     "semicolons": lambda text: text.replace(",", ";").encode(),
 }
 
@@ -85,6 +86,7 @@ def test_every_spelling_reads_the_same(read, kind, spelling):
         ("adult", ADULT[:-4], "line 3: expected the label"),
         ("adult", ADULT.replace("61", "old"), "line 3: expected a whole number.*'old'"),
         ("adult", gzip.compress(ADULT.encode(), mtime=0)[:-9], "truncated or damaged gzip"),
+        ("adult", ADULT.replace("61", "#N/A"), "line 3: expected a whole number"),
         ("adult", b"PK\x03\x04", "unpacked"),
         ("adult", b"caf\xe9", "not UTF-8"),
         ("adult", "\n", "no rows"),
@@ -93,7 +95,7 @@ def test_every_spelling_reads_the_same(read, kind, spelling):
         ("edges", "a,b\n", "no edges"),
         ("edges", "0,1\n2,\n", "line 2: expected a whole number"),
         ("edges", "0,1\n2,1.5\n", "line 2: expected a whole number"),
-        ("edges", '0,"1\n2",1\n', "line 1|quotation mark"),
+        ("edges", '0,"1\n2",1\n', "quotation mark"),
         ("pedestrians", SENSORS.partition("\n")[2], "line 1: expected the header"),
         ("pedestrians", SENSORS.rpartition("02/03")[0], "truncated: its 47 hours"),
         ("pedestrians", SENSORS.replace("2017,3,", "2017,4,"), "line 5: expected the hours"),
