@@ -14,6 +14,8 @@ from benchmarks.experiments.queries import COUNT, TEN_HOURS, THREE_ZONES, TWO_HO
 from benchmarks.experiments.scale import Scale
 from benchmarks.experiments.simulation import noise, summary
 
+QUERIES = (TEN_HOURS, TWO_HOURS, COUNT, THREE_ZONES)
+
 
 def run(scale: Scale, counts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """Yield the exact errors and the measured ones."""
@@ -21,7 +23,7 @@ def run(scale: Scale, counts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     for p in (1, 2):
         # The best noise for a sensitivity of Δq is Δq times the best for 1.
         units = list(designs(scale, r2.Lp(p), scale.epsilons, counts=True))
-        for query in (TEN_HOURS, TWO_HOURS, COUNT, THREE_ZONES):
+        for query in scale.pick(QUERIES, QUERIES[2:]):
             truth, delta = query.answers(counts), query.sensitivity
             for design in units:
                 if design.name == "geometric" and query is not COUNT:

@@ -1,6 +1,7 @@
 """Run experiments in worker processes, and write a figure and a CSV for each."""
 
 import contextlib
+import gc
 import importlib
 import multiprocessing
 import os
@@ -77,7 +78,8 @@ def run_all(
 
 
 def _prepare(scale: Scale) -> None:
-    """In a quick run, trade the speed of the programs for that of compiling them."""
+    """Set up a worker. A quick run trades the speed of programs for that of compiling them."""
+    gc.set_threshold(200_000)  # tracing makes many objects, and few are garbage
     import jax
 
     if scale.quick:

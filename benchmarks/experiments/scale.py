@@ -34,4 +34,4 @@ class Scale:
     @property
     def search(self) -> dict[str, Any]:
         """The settings of every search. A quick one may stop short of the optimum."""
-        return self.pick({}, {"restarts": 2, "steps": 50})
+        return self.pick({}, {"restarts": 2, "steps": 30})

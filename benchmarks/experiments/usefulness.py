@@ -22,7 +22,7 @@ def run(scale: Scale, counts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     generator = np.random.default_rng(0)
     for query in (TWO_HOURS, COUNT):
         truth, delta = query.answers(counts), query.sensitivity
-        for gamma in GAMMAS:
+        for gamma in scale.pick(GAMMAS, GAMMAS[:1]):
             metric = r2.Usefulness(gamma)
             for design in designs(scale, metric, scale.epsilons, delta, counts=query is COUNT):
                 noisy = truth + noise(design.mechanism, generator, (scale.repeats, truth.size))

@@ -95,7 +95,7 @@ def test_every_spelling_reads_the_same(read, kind, spelling):
         ("edges", "a,b\n", "no edges"),
         ("edges", "0,1\n2,\n", "line 2: expected a whole number"),
         ("edges", "0,1\n2,1.5\n", "line 2: expected a whole number"),
-        ("edges", '0,"1\n2",1\n', "quotation mark"),
+        ("edges", '0,"1\n2"\n', "quotation mark"),
         ("pedestrians", SENSORS.partition("\n")[2], "line 1: expected the header"),
         ("pedestrians", SENSORS.rpartition("02/03")[0], "truncated: its 47 hours"),
         ("pedestrians", SENSORS.replace("2017,3,", "2017,4,"), "line 5: expected the hours"),
