@@ -53,7 +53,7 @@ def curves(axes: Axes, table: pd.DataFrame, x: str = "epsilon", *, certified: bo
 
 def finish(figure: Figure, title: str) -> Figure:
     """Add the title, and a legend that names each curve once."""
-    handles = {}
+    handles: dict[str, Any] = {}
     for axes in figure.axes:
         handles |= {
             label: line for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
@@ -61,7 +61,7 @@ def finish(figure: Figure, title: str) -> Figure:
     columns = max(4, -(-len(handles) // 2))
     figure.legend(
         handles.values(),
-        handles,
+        list(handles),
         loc="outside lower center",
         ncols=columns,
         frameon=False,
