@@ -40,6 +40,7 @@ class Lanes(NamedTuple):
     unit: Array  # of the objective
     multiplier: Array
     score: Array  # estimates the objective of x once it is scaled onto the constraint
+    calm: Array  # how many rounds in a row made no progress
     converged: Array
     optimizer: Any
 
@@ -66,7 +67,7 @@ class Lagrangian:
         else:
             optimizer = jax.vmap(self.settings.optimizer.init, -1, -1)(x)
         ones = jnp.ones_like(factor)
-        return Lanes(x, factor, unit, ones, ones * jnp.inf, ~cases.valid, optimizer)
+        return Lanes(x, factor, unit, ones, ones * jnp.inf, 0 * ones, ~cases.valid, optimizer)
 
     def run(self, lanes: Lanes, cases: Problem, rounds: Array) -> Lanes:
         """Advance by up to ``rounds`` rounds. A lane that has converged stays as it is."""
@@ -133,12 +134,13 @@ class Lagrangian:
         doubt = lanes.multiplier * push * best.violation * (0.5 + jnp.maximum(push - 1, 0.0))
         score = (best.merit + jnp.where(push > -1, doubt, 0.0)) * lanes.unit
         progress = jnp.abs(score - lanes.score) / (lanes.unit * lanes.multiplier)
-        balanced = (jnp.abs(best.violation) < _FEASIBLE) | (progress < 1e-4 * _TOLERANCE)
+        calm = jnp.where(progress < _TOLERANCE, lanes.calm + 1, 0.0)
         return lanes._replace(
             x=jnp.where(jnp.isinf(best.merit), last.x, best.x),
             multiplier=lanes.multiplier * jnp.clip(1 + push, 0.25, 4.0),
             score=score,
-            converged=(progress < _TOLERANCE) & balanced,
+            calm=calm,
+            converged=calm >= jnp.where(jnp.abs(best.violation) < _FEASIBLE, 1, 4),
             optimizer=optimizer,
         )
 

@@ -19,6 +19,9 @@ from r2dpjax.search.basins import Basins, Pair
 from r2dpjax.search.curve import Curve
 from r2dpjax.search.scan import Scan
 
+# The multiplier, the last two minima, the pair of rates so far, and if Laplace was ever beaten.
+_State = tuple[Array, Pair, Pair, Array]
+
 
 class Tangent(NamedTuple):
     """Where the tangent touches the curve, and the bound that it proves."""
@@ -42,8 +45,8 @@ def common_tangent(curve: Curve) -> Tangent:
         low, high = (jnp.where(curve.excess(v, multiplier) < -by, v, epsilon) for v in rates)
         return low, high
 
-    def advance(index: Array, state: tuple[Array, Pair, Pair]) -> tuple[Array, Pair, Pair]:
-        multiplier, rates, (low, high) = state
+    def advance(index: Array, state: _State) -> _State:
+        multiplier, rates, (low, high), beaten = state
         # At a large ε, c + multiplier · g cancels at the low rate. A nudge settles its sign:
         # down while searching, so that the rate is kept, and up for the certificate.
         last = index == oracle.rounds
@@ -52,7 +55,7 @@ def common_tangent(curve: Curve) -> Tangent:
         multiplier = jnp.where(low < high, chord, multiplier)
         rates = oracle.refine(multiplier, rates)
         better = improve(rates, multiplier, jnp.where(low < high, 0.0, rounding))
-        return multiplier, rates, _choose(last, (low, high), better)
+        return multiplier, rates, _choose(last, (low, high), better), beaten | (low < high)
 
     rates = oracle.start(first)
     pair = improve(rates, first, rounding)
@@ -63,11 +66,11 @@ def common_tangent(curve: Curve) -> Tangent:
         )
         low, high = (jnp.where(x == y, v, x) for x, y, v in zip(better, pair, rates, strict=True))
         rates, pair = (low, high), better
-    state = first, rates, pair
-    multiplier, rates, (low, high) = jax.lax.fori_loop(0, oracle.rounds + 1, advance, state)
+    state = first, rates, pair, jnp.zeros((), bool)
+    multiplier, rates, (low, high), beaten = jax.lax.fori_loop(0, oracle.rounds + 1, advance, state)
     floor = jnp.minimum(*(_log_lagrangian(curve, v, multiplier) for v in rates))
     log_bound = curve.log_unit + jnp.minimum(floor, 0.0) - rounding
-    return Tangent(low, high, multiplier, log_bound, (low == high) & jnp.isfinite(log_bound))
+    return Tangent(low, high, multiplier, log_bound, ~beaten & jnp.isfinite(log_bound))
 
 
 def _try_guess(curve: Curve, pair: Pair, guess: Pair) -> Pair:
