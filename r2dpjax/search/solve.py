@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.metrics.base import TwoBasinMetric
 from r2dpjax.numerics.kernels import trusted
@@ -123,7 +124,8 @@ def _settle(problem: Problem, settings: Settings, hint: Any, x: Array, factor: A
     family, guarantee = settings.family, problem.guarantee
     assert family is not None
     known: list[Any] = [] if (laplace := family.laplace()) is None else [laplace]
-    if hint is not None and not is_certifiable(problem):  # the sketch may have misjudged these
+    # The race may drop an imitation that is exact, or that the sketch has misjudged.
+    if hint is not None and (TwoPoint in family.classes or not is_certifiable(problem)):
         known += map(jnp.array, family.imitations(hint))
     parameters = jnp.stack([*known, positive(x)])
     guesses = jnp.stack([first_guess(problem)] * len(known) + [factor])
