@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 
 from benchmarks.speed.harness import Row
-from r2dpjax.atomic import replacing
+from r2dpjax.io.atomic import replacing
 
 NAMES = ("ensemble", "direct", "sampling", "accounting", "scale", "release")
 

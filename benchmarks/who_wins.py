@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 import r2dpjax as r2
-from r2dpjax.atomic import replacing
+from r2dpjax.io.atomic import replacing
 from r2dpjax.plotting import STYLES
 
 EPSILONS = (0.1, 0.5, 1.0, 2.0, 5.0, 10.0)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from r2dpjax import laws, mechanisms
-from r2dpjax.atomic import replacing
+from r2dpjax.io.atomic import replacing
 from r2dpjax.numerics.checks import Checked, validate
 
 FORMAT, VERSION = "r2dpjax.mechanism", 1

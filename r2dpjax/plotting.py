@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from r2dpjax.atomic import check_writable, replacing
+from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.metrics import Usefulness
 from r2dpjax.numerics.imports import optional
 from r2dpjax.search import Comparison, Grid

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.experiments.runner import EXPERIMENTS, outputs, run_all
 from benchmarks.experiments.scale import Scale
-from r2dpjax.atomic import check_writable
+from r2dpjax.io.atomic import check_writable
 from r2dpjax.numerics.imports import optional
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import r2dpjax as r2
 from benchmarks.experiments.geometric import Geometric
 from benchmarks.experiments.scale import Scale
-from r2dpjax.search.family import FIVE_LAWS
-from r2dpjax.secure.exact import round_up
+from r2dpjax.exact.rounding import round_up
+from r2dpjax.search.family.members import FIVE_LAWS
 
 
 class Design(NamedTuple):
@@ -54,10 +54,10 @@ def designs(
     if counts:
         for epsilon in map(float, epsilons):
             geometric = Geometric(epsilon)
-            yield Design("geometric", epsilon, geometric, _closed_form(metric, geometric))
+            yield Design("geometric", epsilon, geometric, is_closed_form(metric, geometric))
 
 
-def _closed_form(metric: r2.Metric, geometric: Geometric) -> float:
+def is_closed_form(metric: r2.Metric, geometric: Geometric) -> float:
     if isinstance(metric, r2.Usefulness):
         return geometric.usefulness(float(metric.gamma))
     return geometric.lp(float(metric.p)) if isinstance(metric, r2.Lp) else np.nan

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.experiments.scale import Scale
-from r2dpjax.atomic import replacing
+from r2dpjax.io.atomic import replacing
 
 FORMAT_VERSION = 1
 

@@ -1,9 +1,9 @@
 """What a mechanism costs in privacy."""
 
-from r2dpjax.accounting.attacks import tradeoff
 from r2dpjax.accounting.composition import delta, epsilon
 from r2dpjax.accounting.distribution import pld
 from r2dpjax.accounting.pure import can_beat_laplace
 from r2dpjax.accounting.renyi import rdp, rdp_bound
+from r2dpjax.accounting.tradeoff_curve import tradeoff
 
 __all__ = ["can_beat_laplace", "delta", "epsilon", "pld", "rdp", "rdp_bound", "tradeoff"]

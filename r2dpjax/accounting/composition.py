@@ -14,7 +14,8 @@ from r2dpjax.accounting.profile import EPSILONS, exact_delta, exact_epsilon
 from r2dpjax.accounting.pure import AnyMechanism
 from r2dpjax.mechanisms import Gaussian
 from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, Rule, check
-from r2dpjax.numerics.precision import Real, float64, is_traced
+from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.tracing import is_traced
 
 Mechanisms = AnyMechanism | Sequence[AnyMechanism]
 Method = Literal["best", "basic", "renyi", "pld"]

@@ -15,11 +15,12 @@ from r2dpjax.accounting.pairs import check_mechanism, gaussian_distance, is_spre
 from r2dpjax.accounting.profile import SMALLEST_DELTA
 from r2dpjax.accounting.pure import AnyMechanism, initial_slope, pure_epsilon
 from r2dpjax.laws import Law, LinearCombination, Mixture
-from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms import R2DP, Gaussian, Laplace, Mechanism
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.checks import POSITIVE, check, validate
-from r2dpjax.numerics.precision import float64, is_traced
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.numerics.types import Shape
 
 MOST_USES = 1e12
 """Beyond this many independent losses, rounding errors add up to more than Rényi DP's slack."""

@@ -160,7 +160,7 @@ def plan(mechanism: Mixed, shift: Array, f: Integrand) -> Panels:
     shapes = (jnp.shape(x) for x in (shift, f.tilt, f.log_weight(jnp.ones(()))))
     batch = jnp.broadcast_shapes(mechanism.batch_shape, *shapes)
     capacity = 40 if isinstance(mechanism, R2DP) else 64
-    cap, centre = largest_loss(mechanism, shift), jnp.log(mechanism._scale())
+    cap, centre = largest_loss(mechanism, shift), jnp.log(mechanism.noise_scale())
     marks: list[Real] = [centre + offset for offset in (-36, -12, -2, 2, 6)]
     marks += [LOWEST, jnp.log(shift / 2), top_edge(mechanism, shift * (1 + f.tilt))]
     edges = jnp.sort(jnp.stack([jnp.broadcast_to(x, batch) for x in marks]), axis=0)
@@ -202,7 +202,9 @@ def integrate(mechanism: Mixed, shift: Array, f: Integrand, panels: Panels) -> A
     cap = stop_gradient(largest_loss(mechanism, shift))
     # A negligible panel may lie where derivatives overflow, so it is moved out of harm's way.
     matters = panels.log_value > panels.log_value.max(0) - 50
-    ends = jnp.where(matters, jnp.stack(panels[:2]), stop_gradient(jnp.log(mechanism._scale())))
+    ends = jnp.where(
+        matters, jnp.stack(panels[:2]), stop_gradient(jnp.log(mechanism.noise_scale()))
+    )
     if f.kink is not None:
         # Edges that follow the kink make the second derivatives right.
         sides, fixed = jnp.where(matters, jnp.stack(panels[-2:]), 0), ends

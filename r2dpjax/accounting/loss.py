@@ -16,7 +16,7 @@ def losses(mechanism: Mechanism, shift: Array, cap: Array, a: Array) -> tuple[Ar
     Along the loss's new first axis, the output is on the far side of the answer from its
     neighbour, then on the near side. Negative losses count as 0, and none passes ``cap``.
     """
-    g = mechanism._log_density(jnp.stack(jnp.broadcast_arrays(a, shift + a, jnp.abs(shift - a))))
+    g = mechanism.log_density(jnp.stack(jnp.broadcast_arrays(a, shift + a, jnp.abs(shift - a))))
     own = jnp.maximum(g[0], -1e290)
     loss = own - jnp.maximum(g[1:], -2e290)
     loss = jnp.where(loss < 0, 0.0, loss)
@@ -28,7 +28,7 @@ def losses(mechanism: Mechanism, shift: Array, cap: Array, a: Array) -> tuple[Ar
 
 def top_edge(mechanism: Mechanism, reach: Array) -> Array:
     """Return a log-distance beyond which a shift of up to ``reach`` is all but invisible."""
-    return jnp.log(jnp.maximum(mechanism._scale(), reach)) + 40
+    return jnp.log(jnp.maximum(mechanism.noise_scale(), reach)) + 40
 
 
 def remote_loss(shift: Array, top: Array) -> Array:

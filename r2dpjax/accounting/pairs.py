@@ -26,7 +26,8 @@ from r2dpjax.mechanisms import (
 )
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.checks import check_type
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import is_traced
 
 Mixed = R2DP | R2DPGaussian
 Lumped = Staircase | RandomizedResponse | R2DPExponential

@@ -145,7 +145,7 @@ def _first_guess(mechanism: Mixed | Gaussian, log_delta: Array) -> Array:
     if isinstance(mechanism, Gaussian):
         distance = gaussian_distance(mechanism)
     else:
-        distance = 1.25 * mechanism.sensitivity / mechanism._scale()
+        distance = 1.25 * mechanism.sensitivity / mechanism.noise_scale()
     return distance * (distance / 2 + jnp.sqrt(-log_delta))
 
 

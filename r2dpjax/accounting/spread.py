@@ -33,7 +33,7 @@ def worst_total(mechanism: Mixed, t: Array, one_entry: Callable[[Array], Array])
     # Well below the noise's own scale D is convex, and well below the even share the entries
     # run out. The worst change uses neither, so the cells can be coarse there.
     even = jnp.where(unbounded, 0.0, l1 / entries)
-    fine = jnp.minimum(jnp.maximum(even, mechanism._scale() / (1 + t) / 8), linf) / 4
+    fine = jnp.minimum(jnp.maximum(even, mechanism.noise_scale() / (1 + t) / 8), linf) / 4
     uppers = linf * (fine / linf) ** leading(_DEPTHS, ndim)
     costs = one_entry(uppers)
     uppers = jnp.broadcast_to(uppers, costs.shape)

@@ -21,6 +21,7 @@ from r2dpjax.metrics.base import TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, Interval, parameter
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.types import Parameter
 
 _ABOVE_ONE = Interval(1, math.inf)
 
@@ -32,17 +33,17 @@ class _Bound(TwoBasinMetric):
     def _inner(self) -> TwoBasinMetric:
         """Return that metric."""
 
-    def _log_loss(self, mechanism: Mechanism) -> Array:
-        return self._inner()._log_loss(mechanism)
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
+        return self._inner().log_expected_loss(mechanism)
 
-    def _objective(self, mechanism: Mechanism) -> Array:
-        return self._inner()._objective(mechanism)
+    def search_objective(self, mechanism: Mechanism) -> Array:
+        return self._inner().search_objective(mechanism)
 
-    def _rate_at_slope(self, log_slope: Real) -> Array:
-        return self._inner()._rate_at_slope(log_slope)
+    def rate_at_slope(self, log_slope: Real) -> Array:
+        return self._inner().rate_at_slope(log_slope)
 
-    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
-        return self._inner()._guess_rates(epsilon, shift)
+    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+        return self._inner().guess_rates(epsilon, shift)
 
 
 class LinearSVMBound(_Bound):
@@ -55,13 +56,13 @@ class LinearSVMBound(_Bound):
     339.53
     """
 
-    alpha: Real = parameter("alpha", POSITIVE)
-    beta: Real = parameter("beta", Interval(0, 1))
+    alpha: Parameter = parameter("alpha", POSITIVE)
+    beta: Parameter = parameter("beta", Interval(0, 1))
 
     def _inner(self) -> TwoBasinMetric:
         return Lp(1.0)
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         confidence = -jnp.log(self.beta)
         return confidence / self.alpha**2 + jnp.exp(log_loss) * (1 + confidence) / self.alpha
 
@@ -76,12 +77,12 @@ class NaiveBayesBound(_Bound):
     0.002
     """
 
-    n: Real = parameter("n", POSITIVE)
+    n: Parameter = parameter("n", POSITIVE)
 
     def _inner(self) -> TwoBasinMetric:
         return Lp(1.0)
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         return jnp.exp(log_loss) / self.n
 
 
@@ -95,7 +96,7 @@ class RobustRegressionBound(_Bound):
     0.1199
     """
 
-    n: Real = parameter("n", _ABOVE_ONE)
+    n: Parameter = parameter("n", _ABOVE_ONE)
 
     def _inner(self) -> TwoBasinMetric:
         return Usefulness(jnp.log(self.n) ** 2)
@@ -113,14 +114,14 @@ class BayesianInferenceBound(_Bound):
     1164.4
     """
 
-    n: Real = parameter("n", _ABOVE_ONE)
-    m: Real = parameter("m", POSITIVE)
-    variables: Real = parameter("variables", POSITIVE)
+    n: Parameter = parameter("n", _ABOVE_ONE)
+    m: Parameter = parameter("m", POSITIVE)
+    variables: Parameter = parameter("variables", POSITIVE)
 
     maximize: ClassVar[bool] = True
 
     def _inner(self) -> TwoBasinMetric:
         return Usefulness(self.n / (2 * self.variables))
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         return -expm1(log_loss) * self.m * self.n * jnp.log(self.n)

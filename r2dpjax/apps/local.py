@@ -13,9 +13,9 @@ import numpy as np
 
 from r2dpjax.apps.noise import Noise, Options, Release, check_keywords, entries, pay, total_epsilon
 from r2dpjax.apps.records import Categories, Range, column, numbers, tally
+from r2dpjax.exact.uniform import words
 from r2dpjax.mechanisms import RandomizedResponse
 from r2dpjax.secure.plan import refuse_tracing
-from r2dpjax.secure.uniform import words
 
 MOST_ENTRIES = 10**8
 

@@ -7,11 +7,11 @@ from typing import Any, TypedDict
 import numpy as np
 from jax import Array
 
+from r2dpjax.exact.rounding import round_up
 from r2dpjax.mechanisms import Laplace, Mechanism, VectorSensitivity
 from r2dpjax.numerics.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import Budget, charge, single
-from r2dpjax.secure.exact import round_up
 from r2dpjax.secure.plan import plan, pure_epsilon, refuse_tracing
 
 HUGE = 1e150

@@ -6,8 +6,8 @@ import numpy as np
 
 from r2dpjax.apps.noise import Noise, Options, Release, entries
 from r2dpjax.apps.records import Range, cells, column, numbers, tally
+from r2dpjax.exact.rounding import round_up
 from r2dpjax.numerics.checks import check_count
-from r2dpjax.secure.exact import round_up
 
 
 def count(data: Any, **noise: Unpack[Options]) -> Release:

@@ -8,8 +8,8 @@ from rich.table import Table
 
 import r2dpjax as r2
 from r2dpjax import files
-from r2dpjax.atomic import check_writable
 from r2dpjax.cli import common
+from r2dpjax.io.atomic import check_writable
 from r2dpjax.plotting import check_picture
 
 

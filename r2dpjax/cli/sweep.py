@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import r2dpjax as r2
-from r2dpjax.atomic import check_writable, replacing
 from r2dpjax.cli import common
+from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.numerics.imports import optional
 from r2dpjax.plotting import check_heat_map, check_picture
 

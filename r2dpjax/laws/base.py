@@ -15,8 +15,7 @@ from r2dpjax.numerics.checks import FINITE, Checked
 from r2dpjax.numerics.kernels import kernel, sampler
 from r2dpjax.numerics.precision import Real, float64
 from r2dpjax.numerics.special import value_and_slope
-
-Shape = tuple[int, ...]
+from r2dpjax.numerics.types import Shape
 
 SMALLEST_RATE = 1e-307
 """Samplers round a rate that underflows up to this, so that a rate is never 0."""
@@ -34,7 +33,7 @@ class Free(NamedTuple):
     point: float | None = None
 
 
-class Imitation(NamedTuple):
+class WarmStart(NamedTuple):
     """The rate ``constant + weight · u``, where u has these free parameters."""
 
     constant: Real
@@ -59,7 +58,7 @@ class Law(Checked):
     3.0
     """
 
-    _scale_fields: ClassVar[tuple[str, ...]] = ()
+    scale_fields: ClassVar[tuple[str, ...]] = ()
     """The fields that are multiplied when the rate is."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -108,32 +107,32 @@ class Law(Checked):
         return cls(**free)
 
     @classmethod
-    def _imitate(cls, gap: Array, odds: Array) -> "Imitation | None":
+    def warm_start(cls, gap: Array, odds: Array) -> "WarmStart | None":
         """Resemble the rate that is 1 at these odds and otherwise 1 + gap, if this class can."""
         return None
 
     @classmethod
-    def _stand_in(cls, linear: bool) -> type["Law"]:
-        """Return the class to search in: this one, or a cheaper one whose members are `_exact`.
+    def search_surrogate(cls, linear: bool) -> type["Law"]:
+        """Return the class to search in: this one, or a cheaper one whose members are `full_law`.
 
         ``linear`` says that both the objective and the constraint are linear in the law.
         """
         return cls
 
-    def _exact(self) -> "Law":
+    def full_law(self) -> "Law":
         """Return the law that this one stands in for."""
         return self
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         """Return the a for which M(-x) decays like x^-a, or a huge number if it is faster."""
         x = 1e60 / self.mean()
         value, slope = log_mgf_and_slope(self, -x)
         # Rounded down, so that the moment of order exactly a counts as divergent.
         return jnp.where(value > -jnp.inf, x * slope * (1 - 1e-13), jnp.inf)
 
-    def _log_inverse_moment(self, p: Real) -> Array:
+    def log_inverse_moment(self, p: Real) -> Array:
         """Return log E[u^-p], which is +inf from the tail index on."""
-        mean, index = jax.lax.stop_gradient((self.mean(), self._tail_index()))
+        mean, index = jax.lax.stop_gradient((self.mean(), self.mgf_tail_index()))
         return inverse_moment_by_quadrature(self.log_mgf, p, mean, index)
 
 

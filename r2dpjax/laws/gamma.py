@@ -6,10 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Imitation, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class Gamma(Law):
@@ -19,10 +20,10 @@ class Gamma(Law):
     [0.25  inf]
     """
 
-    shape: Real = parameter("shape", POSITIVE)
-    scale: Real = parameter("scale", POSITIVE)
+    shape: Parameter = parameter("shape", POSITIVE)
+    scale: Parameter = parameter("scale", POSITIVE)
 
-    _scale_fields: ClassVar = ("scale",)
+    scale_fields: ClassVar = ("scale",)
 
     def log_mgf(self, t: Real) -> Array:
         return gamma_log_mgf(self.shape, self.scale * t)
@@ -41,10 +42,10 @@ class Gamma(Law):
         return cls(free["shape"], 1 / free["shape"])
 
     @classmethod
-    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
-        return Imitation(1.0, gap / (1 + odds), {"shape": jnp.minimum(1 / odds, 3.0)})
+    def warm_start(cls, gap: Array, odds: Array) -> WarmStart:
+        return WarmStart(1.0, gap / (1 + odds), {"shape": jnp.minimum(1 / odds, 3.0)})
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return self.shape
 
 

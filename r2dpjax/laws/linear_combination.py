@@ -1,18 +1,19 @@
 """Weighted sums of independent rates, and the scaling of any law."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Law, Shape, sample_broadcast
+from r2dpjax.laws.base import SMALLEST_RATE, Law, sample_broadcast
 from r2dpjax.laws.terms import as_terms, term_rules
 from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import array_module
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class LinearCombination(Law):
@@ -25,10 +26,10 @@ class LinearCombination(Law):
     6.5
     """
 
-    weights: Real
+    weights: Parameter = eqx.field(metadata={"event_ndim": 1})
     laws: tuple[Law, ...]
 
-    _scale_fields: ClassVar = ("weights",)
+    scale_fields: ClassVar = ("weights",)
 
     def __init__(self, weights: Real, laws: Sequence[Law]) -> None:
         self.weights, self.laws = as_terms("weights", weights, laws)
@@ -50,16 +51,18 @@ class LinearCombination(Law):
         )
         return jnp.maximum(rates, SMALLEST_RATE)
 
-    def _tail_index(self) -> Real:
-        return sum(jnp.where(weight > 0, law._tail_index(), 0.0) for weight, law in self._terms())
+    def mgf_tail_index(self) -> Real:
+        return sum(
+            jnp.where(weight > 0, law.mgf_tail_index(), 0.0) for weight, law in self._terms()
+        )
 
 
 def scaled(law: Law, factor: Real) -> Law:
     """Return the law of ``factor · u``: of the same class if that has a scale, else wrapped."""
-    names = vars(type(law)).get("_scale_fields")  # a subclass may have added fields of its own
+    names = vars(type(law)).get("scale_fields")  # a subclass may have added fields of its own
     if not names:
         return LinearCombination([factor], [law])
-    xp: Any = jnp if is_traced(law, factor) else np
+    xp = array_module(law, factor)
     if isinstance(law, LinearCombination):
         factor = xp.asarray(factor)[..., None]
 

@@ -3,16 +3,18 @@
 import functools
 from collections.abc import Iterator, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Law, Shape, sample_broadcast
+from r2dpjax.laws.base import Law, sample_broadcast
 from r2dpjax.laws.terms import as_terms, term_rules
-from r2dpjax.numerics.checks import Rule, spoil
+from r2dpjax.numerics.checks import Rule, nan_unless
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import log_mix
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class Mixture(Law):
@@ -25,14 +27,14 @@ class Mixture(Law):
     2.0
     """
 
-    probs: Real
+    probs: Parameter = eqx.field(metadata={"event_ndim": 1})
     laws: tuple[Law, ...]
 
     def __init__(self, probs: Real, laws: Sequence[Law]) -> None:
         probs, self.laws = as_terms("probs", probs, laws)
         # Only here: a gradient step may move the sum, and every use divides by it.
         sums_to_one = Rule("probs", probs, abs(probs.sum(-1) - 1) < 1e-6, "of sum 1").enforce()
-        self.probs = probs if sums_to_one is True else spoil(probs, sums_to_one[..., None])
+        self.probs = probs if sums_to_one is True else nan_unless(probs, sums_to_one[..., None])
 
     def rules(self) -> Iterator[Rule]:
         return term_rules("probs", self.probs)
@@ -53,10 +55,10 @@ class Mixture(Law):
         ]
         return jax.lax.select_n(choice, *draws)
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         pairs = zip(self._shares(), self.laws, strict=True)
-        indices = (jnp.where(share > 0, law._tail_index(), jnp.inf) for share, law in pairs)
+        indices = (jnp.where(share > 0, law.mgf_tail_index(), jnp.inf) for share, law in pairs)
         return functools.reduce(jnp.minimum, indices)
 
-    def _log_inverse_moment(self, p: Real) -> Array:
-        return log_mix(self._shares(), [law._log_inverse_moment(p) for law in self.laws])
+    def log_inverse_moment(self, p: Real) -> Array:
+        return log_mix(self._shares(), [law.log_inverse_moment(p) for law in self.laws])

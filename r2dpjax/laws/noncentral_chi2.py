@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Imitation, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
 from r2dpjax.laws.gamma import gamma_log_mgf
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class NoncentralChi2(Law):
@@ -23,8 +24,8 @@ class NoncentralChi2(Law):
     8.5
     """
 
-    df: Real = parameter("df", POSITIVE)
-    noncentrality: Real = parameter("noncentrality", NON_NEGATIVE)
+    df: Parameter = parameter("df", POSITIVE)
+    noncentrality: Parameter = parameter("noncentrality", NON_NEGATIVE)
 
     def log_mgf(self, t: Real) -> Array:
         safe = jnp.where(t < 0.5, t, 0.0)
@@ -47,9 +48,9 @@ class NoncentralChi2(Law):
         return scaled(cls(df, noncentrality), 1 / (df + noncentrality))
 
     @classmethod
-    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
+    def warm_start(cls, gap: Array, odds: Array) -> WarmStart:
         free = {"df": 0.03 / (1 + odds), "noncentrality": jnp.minimum(3 / odds, 8.0)}
-        return Imitation(1.0, gap / (1 + odds), free)
+        return WarmStart(1.0, gap / (1 + odds), free)
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return self.df / 2

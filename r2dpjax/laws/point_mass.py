@@ -6,10 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Free, Law, Shape
+from r2dpjax.laws.base import Free, Law
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class PointMass(Law):
@@ -19,9 +20,9 @@ class PointMass(Law):
     -3.0
     """
 
-    value: Real = parameter("value", POSITIVE)
+    value: Parameter = parameter("value", POSITIVE)
 
-    _scale_fields: ClassVar = ("value",)
+    scale_fields: ClassVar = ("value",)
 
     def log_mgf(self, t: Real) -> Array:
         return self.value * t
@@ -37,8 +38,8 @@ class PointMass(Law):
     def from_free(cls, **free: Real) -> Law:
         return cls(1.0)
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return jnp.inf
 
-    def _log_inverse_moment(self, p: Real) -> Array:
+    def log_inverse_moment(self, p: Real) -> Array:
         return -p * jnp.log(self.value)

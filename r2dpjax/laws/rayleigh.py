@@ -6,12 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.mills import log_mills_deficit
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class Rayleigh(Law):
@@ -21,9 +22,9 @@ class Rayleigh(Law):
     1.253314
     """
 
-    scale: Real = parameter("scale", POSITIVE)
+    scale: Parameter = parameter("scale", POSITIVE)
 
-    _scale_fields: ClassVar = ("scale",)
+    scale_fields: ClassVar = ("scale",)
 
     def log_mgf(self, t: Real) -> Array:
         return gaussian_piece_log_mgf(self.scale * t, 0.0, jnp.inf, size_biased=True)
@@ -37,10 +38,10 @@ class Rayleigh(Law):
         return {"scale": Free(0.7, 1.0)}
 
     @classmethod
-    def _stand_in(cls, linear: bool) -> type[Law]:
+    def search_surrogate(cls, linear: bool) -> type[Law]:
         return _RayleighBelowZero if cls is Rayleigh and linear else cls
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return 2.0
 
 
@@ -50,5 +51,5 @@ class _RayleighBelowZero(Rayleigh):
     def log_mgf(self, t: Real) -> Array:
         return log_mills_deficit(-self.scale * t)
 
-    def _exact(self) -> Law:
+    def full_law(self) -> Law:
         return Rayleigh(self.scale)

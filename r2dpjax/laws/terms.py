@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from r2dpjax.laws.base import Law
 from r2dpjax.numerics.checks import NON_NEGATIVE, Rule, as_real, check_type
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import array_module
 
 
 def as_terms(name: str, numbers: Any, laws: Any) -> tuple[Real, tuple[Law, ...]]:
@@ -17,7 +15,7 @@ def as_terms(name: str, numbers: Any, laws: Any) -> tuple[Real, tuple[Law, ...]]
     for law in laws:
         check_type("each of laws", law, Law, "a law such as r2.Gamma(2.0, 1.0)")
     if isinstance(numbers, list | tuple) and numbers:
-        xp: Any = jnp if is_traced(numbers) else np
+        xp = array_module(numbers)
         numbers = xp.stack(xp.broadcast_arrays(*(as_real(name, x) for x in numbers)), axis=-1)
     numbers = as_real(name, numbers)
     if not laws or numbers.shape[-1:] != (len(laws),):

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Imitation, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
 from r2dpjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
 from r2dpjax.numerics.gaussian import FULL, ROUGH, Accuracy, gaussian_piece_log_mgf
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import log_exprel
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class TruncatedNormal(Law):
@@ -26,12 +27,12 @@ class TruncatedNormal(Law):
     0.03326
     """
 
-    loc: Real = parameter("loc", FINITE)
-    scale: Real = parameter("scale", POSITIVE)
-    low: Real = parameter("low", NON_NEGATIVE)
-    high: Real = parameter("high", POSITIVE_OR_INF)
+    loc: Parameter = parameter("loc", FINITE)
+    scale: Parameter = parameter("scale", POSITIVE)
+    low: Parameter = parameter("low", NON_NEGATIVE)
+    high: Parameter = parameter("high", POSITIVE_OR_INF)
 
-    _scale_fields: ClassVar = ("loc", "scale", "low", "high")
+    scale_fields: ClassVar = ("loc", "scale", "low", "high")
     _accuracy: ClassVar[Accuracy] = FULL
 
     def rules(self) -> Iterator[Rule]:
@@ -78,12 +79,12 @@ class TruncatedNormal(Law):
         return _tilted(cls, free["gap"], free["tilt"], free["curvature"])
 
     @classmethod
-    def _stand_in(cls, linear: bool) -> type[Law]:
+    def search_surrogate(cls, linear: bool) -> type[Law]:
         if cls is not TruncatedNormal:
             return cls
         return _TruncatedExponential if linear else _RoughTruncatedNormal
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return jnp.where(self.low > 0, jnp.inf, 1.0)
 
 
@@ -98,7 +99,7 @@ def _tilted(cls: type[TruncatedNormal], gap: Real, tilt: Real, curvature: Real) 
 class _RoughTruncatedNormal(TruncatedNormal):
     _accuracy: ClassVar[Accuracy] = ROUGH
 
-    def _exact(self) -> Law:
+    def full_law(self) -> Law:
         return TruncatedNormal(self.loc, self.scale, self.low, self.high)
 
 
@@ -122,14 +123,14 @@ class _TruncatedExponential(Law):
         return {"gap": free["gap"], "tilt": free["tilt"]}
 
     @classmethod
-    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
+    def warm_start(cls, gap: Array, odds: Array) -> WarmStart:
         slope = -jnp.log(odds)
-        return Imitation(0.0, 1 + gap, {"gap": gap, "tilt": jnp.exp(jnp.arcsinh(slope / 2))})
+        return WarmStart(0.0, 1 + gap, {"gap": gap, "tilt": jnp.exp(jnp.arcsinh(slope / 2))})
 
-    def _exact(self) -> Law:
+    def full_law(self) -> Law:
         return _tilted(TruncatedNormal, self.gap, self.tilt, 0.0)
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return jnp.inf
 
 

@@ -6,11 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Free, Imitation, Law, Shape
+from r2dpjax.laws.base import Free, Law, WarmStart
 from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import log_mix
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class TwoPoint(Law):
@@ -23,11 +24,11 @@ class TwoPoint(Law):
     2.5
     """
 
-    low: Real = parameter("low", POSITIVE)
-    high: Real = parameter("high", POSITIVE)
-    p_low: Real = parameter("p_low", PROBABILITY)
+    low: Parameter = parameter("low", POSITIVE)
+    high: Parameter = parameter("high", POSITIVE)
+    p_low: Parameter = parameter("p_low", PROBABILITY)
 
-    _scale_fields: ClassVar = ("low", "high")
+    scale_fields: ClassVar = ("low", "high")
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -49,12 +50,12 @@ class TwoPoint(Law):
         return cls(1 / (1 + free["gap"]), 1.0, free["odds"] / (1 + free["odds"]))
 
     @classmethod
-    def _imitate(cls, gap: Array, odds: Array) -> Imitation:
-        return Imitation(0.0, 1 + gap, {"gap": gap, "odds": odds})
+    def warm_start(cls, gap: Array, odds: Array) -> WarmStart:
+        return WarmStart(0.0, 1 + gap, {"gap": gap, "odds": odds})
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return jnp.inf
 
-    def _log_inverse_moment(self, p: Real) -> Array:
+    def log_inverse_moment(self, p: Real) -> Array:
         logs = (-p * jnp.log(self.low), -p * jnp.log(self.high))
         return log_mix((self.p_low, 1 - self.p_low), logs)

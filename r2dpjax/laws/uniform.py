@@ -6,11 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, Shape
+from r2dpjax.laws.base import SMALLEST_RATE, Free, Law
 from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, Rule, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import log_exprel
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class Uniform(Law):
@@ -20,10 +21,10 @@ class Uniform(Law):
     2.0
     """
 
-    low: Real = parameter("low", NON_NEGATIVE)
-    high: Real = parameter("high", POSITIVE)
+    low: Parameter = parameter("low", NON_NEGATIVE)
+    high: Parameter = parameter("high", POSITIVE)
 
-    _scale_fields: ClassVar = ("low", "high")
+    scale_fields: ClassVar = ("low", "high")
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -44,5 +45,5 @@ class Uniform(Law):
     def from_free(cls, **free: Real) -> Law:
         return cls(1 / (1 + free["gap"]), 1.0)
 
-    def _tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Real:
         return jnp.where(self.low > 0, jnp.inf, 1.0)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms.sensitivity import sensitivity_rules
 from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Checked, Rule
 from r2dpjax.numerics.kernels import kernel, sampler
 from r2dpjax.numerics.precision import Real, float64
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.roots import increasing_root
+from r2dpjax.numerics.types import Shape
 
 LARGEST = float(np.finfo(np.float64).max)
 PANEL_NODES = 10
@@ -50,14 +50,14 @@ class Mechanism(Checked):
     def log_prob(self, x: Real) -> Array:
         """Return the noise's log-density at ``x``."""
         infinite = jnp.isinf(x)
-        return jnp.where(infinite, -jnp.inf, self._log_density(jnp.where(infinite, 1.0, abs(x))))
+        return jnp.where(infinite, -jnp.inf, self.log_density(jnp.where(infinite, 1.0, abs(x))))
 
     @kernel(x=NOT_NAN)
     def cdf(self, x: Real) -> Array:
         """Return P(noise <= x), with full relative accuracy in the left tail."""
         infinite = jnp.isinf(x)
         magnitude = jnp.where(infinite, 1.0, jnp.where(x < 0, -x, x))
-        half = jnp.where(infinite, 0.0, jnp.exp(self._log_tail(magnitude)) / 2)
+        half = jnp.where(infinite, 0.0, jnp.exp(self.log_tail(magnitude)) / 2)
         return jnp.where(x < 0, half, 1 - half)
 
     @kernel(q=PROBABILITY)
@@ -65,8 +65,8 @@ class Mechanism(Checked):
         """Return the x at which `cdf` is ``q``. Its gradient is a pathwise one for the noise."""
         median, end = q == 0.5, (q == 0) | (q == 1)
         tail = jnp.where(median | end, 0.5, 2 * jnp.where(q < 0.5, q, 1 - q))
-        magnitude = jnp.where(end, jnp.inf, self._inverse_tail(jnp.log(tail)))
-        linear = (q - 0.5) * 2 * self._scale()
+        magnitude = jnp.where(end, jnp.inf, self.inverse_tail(jnp.log(tail)))
+        linear = (q - 0.5) * 2 * self.noise_scale()
         return jnp.where(median, linear, jnp.where(q < 0.5, -magnitude, magnitude))
 
     @sampler
@@ -76,55 +76,55 @@ class Mechanism(Checked):
         A JAX key is no secret and floating-point noise leaks through its low bits, so use
         `release` on real data. Noise beyond the range of float64 is clipped to that range.
         """
-        return jnp.clip(self._sample(key, shape), -LARGEST, LARGEST)
+        return jnp.clip(self.draw_noise(key, shape), -LARGEST, LARGEST)
 
     @property
     @float64
     def batch_shape(self) -> Shape:
         """The shape of a batch of mechanisms, or () for a single one."""
-        noise = jax.eval_shape(lambda: self._log_tail(jnp.ones(()))).shape
+        noise = jax.eval_shape(lambda: self.log_tail(jnp.ones(()))).shape
         return jnp.broadcast_shapes(noise, *map(jnp.shape, jax.tree.leaves(self.sensitivity)))
 
     @abc.abstractmethod
-    def _log_density(self, x: Real) -> Array:
+    def log_density(self, x: Real) -> Array:
         """Return the log-density at x >= 0."""
 
     @abc.abstractmethod
-    def _log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Real) -> Array:
         """Return log P(|noise| > x) for x >= 0."""
 
     @abc.abstractmethod
-    def _log_moment(self, p: Real) -> Array:
+    def log_moment(self, p: Real) -> Array:
         """Return log E|noise|^p, which is +inf where the moment diverges."""
 
     @abc.abstractmethod
-    def _sample(self, key: Array, shape: Shape) -> Array:
+    def draw_noise(self, key: Array, shape: Shape) -> Array:
         """Draw noise of shape ``shape + batch_shape``."""
 
-    def _scale(self) -> Array:
+    def noise_scale(self) -> Array:
         """Return the scale of the Laplace noise that has the same density at 0."""
-        return jnp.exp(-self._log_density(jnp.zeros(()))) / 2
+        return jnp.exp(-self.log_density(jnp.zeros(()))) / 2
 
-    def _inverse_tail(self, log_tail: Real) -> Array:
-        """Return the x > 0 at which `_log_tail` has the given negative value."""
+    def inverse_tail(self, log_tail: Real) -> Array:
+        """Return the x > 0 at which `log_tail` has the given negative value."""
         target = jnp.log(-log_tail)
         log_x = increasing_root(
-            lambda y: jnp.log(-self._log_tail(jnp.exp(y))) - target,
-            guess=target + jnp.log(self._scale()),
+            lambda y: jnp.log(-self.log_tail(jnp.exp(y))) - target,
+            guess=target + jnp.log(self.noise_scale()),
             low=-700.0,
             high=690.0,
         )
         return jnp.where(log_x > 689.9, jnp.inf, jnp.exp(log_x))
 
-    def _entropy(self) -> Array:
+    def noise_entropy(self) -> Array:
         """Return the differential entropy."""
-        _, weights, log_density = self._quadrature(jnp.zeros((0, *self.batch_shape)))
+        _, weights, log_density = self.quadrature_rule(jnp.zeros((0, *self.batch_shape)))
         log_density = jnp.maximum(log_density, -1e4)
         masses = weights * jnp.exp(log_density)
         body = math.log(2) - (masses * log_density).sum(0)
         # What lies beyond the last panel is a power law, whose exponent follows from its mass.
-        end = jax.lax.stop_gradient(self._scale()) * math.exp(_LOG_EDGES[-1])
-        log_mass, log_height = self._log_tail(end), self._log_density(end)
+        end = jax.lax.stop_gradient(self.noise_scale()) * math.exp(_LOG_EDGES[-1])
+        log_mass, log_height = self.log_tail(end), self.log_density(end)
         heavy = log_mass > -40
         log_mass, log_height = (jnp.where(heavy, x, 0.0) for x in (log_mass, log_height))
         inverse_index = jnp.exp(log_mass - log_height) / (2 * end)
@@ -134,7 +134,7 @@ class Mechanism(Checked):
 
     def _edges(self, breakpoints: Array) -> Array:
         """Return sorted quadrature panel edges for |noise|, with ``breakpoints`` among them."""
-        scale = jax.lax.stop_gradient(self._scale())
+        scale = jax.lax.stop_gradient(self.noise_scale())
         batch = jnp.broadcast_shapes(scale.shape, breakpoints.shape[1:])
         grid = leading(np.append(0.0, np.exp(_LOG_EDGES)), len(batch)) * scale
         # The last panels keep equal widths in log x, so that a tail can be extrapolated.
@@ -142,10 +142,10 @@ class Mechanism(Checked):
         parts = [jnp.broadcast_to(part, (len(part), *batch)) for part in (grid, inner)]
         return jnp.sort(jnp.concatenate(parts), axis=0)
 
-    def _quadrature(self, breakpoints: Array) -> tuple[Array, Array, Array]:
+    def quadrature_rule(self, breakpoints: Array) -> tuple[Array, Array, Array]:
         """Return nodes, panel weights and log-densities of |noise|, along a first axis.
 
         ``breakpoints`` lists along its first axis where the integrand is not smooth.
         """
         x, weights = panels(self._edges(breakpoints), PANEL_NODES)
-        return x, weights, math.log(2) + self._log_density(x)
+        return x, weights, math.log(2) + self.log_density(x)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Law, Shape
+from r2dpjax.laws.base import Law
 from r2dpjax.numerics.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -12,12 +12,13 @@ from r2dpjax.numerics.checks import (
     Rule,
     as_real,
     check_type,
+    nan_unless,
     parameter,
-    spoil,
 )
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.kernels import kernel, sampler
 from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class R2DPExponential(Checked):
@@ -38,7 +39,7 @@ class R2DPExponential(Checked):
     """
 
     law: Law
-    sensitivity: Real = parameter("sensitivity", POSITIVE, default=1.0)
+    sensitivity: Parameter = parameter("sensitivity", POSITIVE, default=1.0)
 
     def __check_init__(self) -> None:
         check_type("law", self.law, Law, "a law such as r2.Gamma(2.0, 1.0)")
@@ -63,7 +64,7 @@ class R2DPExponential(Checked):
         valid = Rule("losses", losses, NON_NEGATIVE.contains(losses), NON_NEGATIVE).enforce()
         # With the candidates in front, a mechanism's traced checks broadcast correctly.
         batch = jnp.broadcast_shapes(losses.shape[:-1], self.batch_shape)
-        losses = jnp.broadcast_to(spoil(losses, valid), (*batch, losses.shape[-1]))
+        losses = jnp.broadcast_to(nan_unless(losses, valid), (*batch, losses.shape[-1]))
         return jnp.moveaxis(self._log_probs(jnp.moveaxis(losses, -1, 0)), 0, -1)
 
     @float64

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.sensitivity import as_sensitivity
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.mills import log_two_sided
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class Gaussian(Mechanism):
@@ -23,19 +23,19 @@ class Gaussian(Mechanism):
     0.841345
     """
 
-    sigma: Real = parameter("sigma", POSITIVE)
+    sigma: Parameter = parameter("sigma", POSITIVE)
     sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
 
-    def _log_density(self, x: Real) -> Array:
+    def log_density(self, x: Real) -> Array:
         return -((x / self.sigma) ** 2) / 2 - jnp.log(self.sigma * math.sqrt(2 * math.pi))
 
-    def _log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Real) -> Array:
         return log_two_sided(x / self.sigma)
 
-    def _log_moment(self, p: Real) -> Array:
+    def log_moment(self, p: Real) -> Array:
         return p * jnp.log(self.sigma) + normal_log_moment(p)
 
-    def _sample(self, key: Array, shape: Shape) -> Array:
+    def draw_noise(self, key: Array, shape: Shape) -> Array:
         sigma = jnp.broadcast_to(self.sigma, self.batch_shape)
         return tfd().Normal(jnp.zeros(()), sigma).sample(shape, seed=key)
 

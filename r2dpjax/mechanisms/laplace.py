@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.sensitivity import as_sensitivity, bounds
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter, Shape
 
 
 class Laplace(Mechanism):
@@ -20,26 +20,26 @@ class Laplace(Mechanism):
     1.386294
     """
 
-    epsilon: Real = parameter("epsilon", POSITIVE)
+    epsilon: Parameter = parameter("epsilon", POSITIVE)
     sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
 
-    def _scale(self) -> Array:
+    def noise_scale(self) -> Array:
         return bounds(self.sensitivity).l1 / self.epsilon
 
-    def _log_density(self, x: Real) -> Array:
-        return self._log_tail(x) - jnp.log(2 * self._scale())
+    def log_density(self, x: Real) -> Array:
+        return self.log_tail(x) - jnp.log(2 * self.noise_scale())
 
-    def _log_tail(self, x: Real) -> Array:
-        return -x / self._scale()
+    def log_tail(self, x: Real) -> Array:
+        return -x / self.noise_scale()
 
-    def _inverse_tail(self, log_tail: Real) -> Array:
-        return -log_tail * self._scale()
+    def inverse_tail(self, log_tail: Real) -> Array:
+        return -log_tail * self.noise_scale()
 
-    def _log_moment(self, p: Real) -> Array:
-        return gammaln(p + 1) + p * jnp.log(self._scale())
+    def log_moment(self, p: Real) -> Array:
+        return gammaln(p + 1) + p * jnp.log(self.noise_scale())
 
-    def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._scale() * standard_laplace(key, shape + self.batch_shape)
+    def draw_noise(self, key: Array, shape: Shape) -> Array:
+        return self.noise_scale() * standard_laplace(key, shape + self.batch_shape)
 
 
 def standard_laplace(key: Array, shape: Shape) -> Array:

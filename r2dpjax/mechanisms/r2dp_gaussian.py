@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws import normal_mixture
-from r2dpjax.laws.base import Law, Shape, sample_broadcast
+from r2dpjax.laws.base import Law, sample_broadcast
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.gaussian import normal_log_moment
 from r2dpjax.mechanisms.sensitivity import as_sensitivity
 from r2dpjax.numerics.checks import check_type
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.types import Shape
 
 
 class R2DPGaussian(Mechanism):
@@ -44,19 +45,19 @@ class R2DPGaussian(Mechanism):
         shapes = map(jnp.shape, jax.tree.leaves(self.sensitivity))
         return jnp.broadcast_shapes(self.law.batch_shape, *shapes)
 
-    def _scale(self) -> Array:
+    def noise_scale(self) -> Array:
         return math.sqrt(math.pi / 2) / self.law.mean()
 
-    def _log_density(self, x: Real) -> Array:
+    def log_density(self, x: Real) -> Array:
         return normal_mixture.log_density(self.law, x)
 
-    def _log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Real) -> Array:
         return normal_mixture.log_tail(self.law, x)
 
-    def _log_moment(self, p: Real) -> Array:
-        return normal_log_moment(p) + self.law._log_inverse_moment(p)
+    def log_moment(self, p: Real) -> Array:
+        return normal_log_moment(p) + self.law.log_inverse_moment(p)
 
-    def _sample(self, key: Array, shape: Shape) -> Array:
+    def draw_noise(self, key: Array, shape: Shape) -> Array:
         rate_key, noise_key = jax.random.split(key)
         shape += self.batch_shape
         noise = tfd().Normal(jnp.zeros(()), jnp.ones(())).sample(shape, seed=noise_key)

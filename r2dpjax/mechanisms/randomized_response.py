@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Shape
 from r2dpjax.numerics.checks import POSITIVE, Checked, Rule, as_real, check_count, parameter
 from r2dpjax.numerics.kernels import kernel, sampler
 from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.types import Parameter, Shape
 
 MOST_CATEGORIES = 2**31 - 1
 
@@ -31,7 +31,7 @@ class RandomizedResponse(Checked):
     0.75
     """
 
-    epsilon: Real = parameter("epsilon", POSITIVE)
+    epsilon: Parameter = parameter("epsilon", POSITIVE)
     categories: int = eqx.field(static=True, converter=_as_categories, default=2)
 
     @property

@@ -16,7 +16,9 @@ from r2dpjax.numerics.checks import (
     as_real,
     parameter,
 )
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.numerics.types import Parameter
 
 
 class VectorSensitivity(Checked):
@@ -31,9 +33,9 @@ class VectorSensitivity(Checked):
     3.0
     """
 
-    l0: Real = parameter("l0", Interval(1, math.inf, "[]"))
-    linf: Real = parameter("linf", POSITIVE_OR_INF)
-    l1: Real = parameter("l1", POSITIVE_OR_INF)
+    l0: Parameter = parameter("l0", Interval(1, math.inf, "[]"))
+    linf: Parameter = parameter("linf", POSITIVE_OR_INF)
+    l1: Parameter = parameter("l1", POSITIVE_OR_INF)
 
     def __init__(self, l0: Real = None, linf: Real = None, l1: Real = None) -> None:
         self.l0, self.linf, self.l1 = (math.inf if x is None else x for x in (l0, linf, l1))

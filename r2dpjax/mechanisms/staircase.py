@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms.base import PANEL_NODES, Mechanism
 from r2dpjax.mechanisms.laplace import standard_laplace
 from r2dpjax.mechanisms.sensitivity import VectorSensitivity, as_sensitivity, bounds
 from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.special import log_exprel
+from r2dpjax.numerics.tracing import array_module
+from r2dpjax.numerics.types import Parameter, Shape
 
 _EXACT_STAIRS = 200
 """Expectations follow this many stairs exactly, and a smooth envelope beyond them."""
@@ -49,16 +50,16 @@ class Staircase(Mechanism):
     0.9365
     """
 
-    epsilon: Real = parameter("epsilon", POSITIVE)
+    epsilon: Parameter = parameter("epsilon", POSITIVE)
     sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
-    step: Real = parameter("step", PROBABILITY)
+    step: Parameter = parameter("step", PROBABILITY)
 
     def __init__(self, epsilon: Real, sensitivity: Real = 1.0, step: Real = None) -> None:
         self.epsilon = epsilon = as_real("epsilon", epsilon)
         self.sensitivity = sensitivity = as_sensitivity(sensitivity)
         if step is None:
             entries = sensitivity.l0 if isinstance(sensitivity, VectorSensitivity) else 1.0
-            xp: Any = jnp if is_traced(epsilon, entries) else np
+            xp = array_module(epsilon, entries)
             odds = xp.exp(-abs(epsilon) / entries / 2)
             step = odds / (1 + odds)
         self.step = step
@@ -76,13 +77,13 @@ class Staircase(Mechanism):
         step = jnp.where(self.step == 0, 1.0, self.step)  # the same density
         return Stairs(epsilon, period, step, ratio, step + (1 - step) * ratio)
 
-    def _log_density(self, x: Real) -> Array:
+    def log_density(self, x: Real) -> Array:
         s = self._stairs()
         falls = jnp.floor(x / s.period)
         falls += jnp.where(x / s.period - falls >= s.step, 1.0, 0.0)
         return jnp.log(-jnp.expm1(-s.epsilon) / (2 * s.period * s.area)) - falls * s.epsilon
 
-    def _log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Real) -> Array:
         s = self._stairs()
         whole = jnp.floor(x / s.period)
         part = x / s.period - whole
@@ -98,7 +99,7 @@ class Staircase(Mechanism):
         late = jnp.where(upper, jnp.log(on_upper), left)
         return jnp.where(early, jnp.log1p(-jnp.where(early, passed, 0.0)), late) - whole * s.epsilon
 
-    def _inverse_tail(self, log_tail: Real) -> Array:
+    def inverse_tail(self, log_tail: Real) -> Array:
         s = self._stairs()
         whole = jnp.floor(-log_tail / s.epsilon)
         rest = log_tail + whole * s.epsilon
@@ -108,16 +109,16 @@ class Staircase(Mechanism):
         upper = from_end > 1 - s.step
         return s.period * (whole + jnp.where(upper, from_start, 1 - from_end))
 
-    def _sample(self, key: Array, shape: Shape) -> Array:
+    def draw_noise(self, key: Array, shape: Shape) -> Array:
         draws = standard_laplace(key, shape + self.batch_shape)
-        return jnp.sign(draws) * self._inverse_tail(-jnp.abs(draws))
+        return jnp.sign(draws) * self.inverse_tail(-jnp.abs(draws))
 
-    def _entropy(self) -> Array:
+    def noise_entropy(self) -> Array:
         s = self._stairs()
         falls = 1 / jnp.expm1(s.epsilon) + (1 - s.step) * s.ratio / s.area
-        return s.epsilon * falls - self._log_density(jnp.zeros(()))
+        return s.epsilon * falls - self.log_density(jnp.zeros(()))
 
-    def _quadrature(self, breakpoints: Array) -> tuple[Array, Array, Array]:
+    def quadrature_rule(self, breakpoints: Array) -> tuple[Array, Array, Array]:
         s = self._stairs()
         batch = jnp.broadcast_shapes(self.batch_shape, breakpoints.shape[1:])
         whole = leading(np.arange(_EXACT_STAIRS + 1.0), len(batch))
@@ -130,10 +131,10 @@ class Staircase(Mechanism):
         envelope = jnp.log(s.epsilon / s.period) - s.epsilon * x / s.period
         mean = (s.step**2 + (1 - s.step**2) * s.ratio) / (2 * s.area)
         envelope_mean = jax.grad(lambda t: log_exprel(t).sum())(-s.epsilon)
-        log_density = jnp.where(far, envelope, math.log(2) + self._log_density(x))
+        log_density = jnp.where(far, envelope, math.log(2) + self.log_density(x))
         return x + jnp.where(far, (mean - envelope_mean) * s.period, 0.0), weights, log_density
 
-    def _log_moment(self, p: Real) -> Array:
-        x, weights, log_density = self._quadrature(jnp.zeros((0, *jnp.shape(p))))
+    def log_moment(self, p: Real) -> Array:
+        x, weights, log_density = self.quadrature_rule(jnp.zeros((0, *jnp.shape(p))))
         logs = jnp.where(weights > 0, p * jnp.log(jnp.where(x > 0, x, 1.0)) + log_density, -jnp.inf)
         return logsumexp(logs, axis=0, b=weights)

@@ -12,7 +12,8 @@ from jax import Array
 from r2dpjax.mechanisms import Laplace, Mechanism
 from r2dpjax.numerics.checks import Checked, check_type
 from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import is_traced
 
 
 class Data(Checked):
@@ -38,10 +39,10 @@ class Metric(Checked):
 
     maximize: ClassVar[bool] = False
 
-    _closed_form: ClassVar[bool] = False
+    is_closed_form: ClassVar[bool] = False
     """Whether it needs the MGF at a few points only, so that many problems fit in a cache."""
 
-    _scaling: ClassVar[Scaling | None] = None
+    unit_scaling: ClassVar[Scaling | None] = None
 
     @kernel()
     def __call__(self, mechanism: Mechanism) -> Array:
@@ -52,16 +53,16 @@ class Metric(Checked):
     def evaluate(self, mechanism: Mechanism) -> Array:
         """Compute the metric with JAX operations."""
 
-    def _objective(self, mechanism: Mechanism) -> Array:
+    def search_objective(self, mechanism: Mechanism) -> Array:
         """Return what the search minimizes: lower is better, and ideally linear in log(rate)."""
         value = self.evaluate(mechanism)
         return -value if self.maximize else value
 
-    def _fresh(self, key: Array) -> "Metric":
+    def resampled(self, key: Array) -> "Metric":
         """Return the metric with random numbers that the search has not been fitted to."""
         return self
 
-    def _closes_over_tracer(self) -> bool:
+    def closes_over_tracer(self) -> bool:
         """Say whether a user's function in this metric uses a value that is being traced."""
         if all(map(eqx.is_array, jax.tree.leaves(self))):
             return False
@@ -100,18 +101,18 @@ class LossMetric(Metric):
     """
 
     @abc.abstractmethod
-    def _log_loss(self, mechanism: Mechanism) -> Array:
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
         """Return the log of the expected loss."""
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         """Return the metric's value at that log-loss."""
         return jnp.exp(log_loss)
 
     def evaluate(self, mechanism: Mechanism) -> Array:
-        return self._from_log_loss(self._log_loss(mechanism))
+        return self.value_at_log_loss(self.log_expected_loss(mechanism))
 
-    def _objective(self, mechanism: Mechanism) -> Array:
-        return self._log_loss(mechanism)
+    def search_objective(self, mechanism: Mechanism) -> Array:
+        return self.log_expected_loss(mechanism)
 
 
 class TwoBasinMetric(LossMetric):
@@ -120,15 +121,15 @@ class TwoBasinMetric(LossMetric):
     The direct solver then needs no grid. The proof is in docs/mathematics.md.
     """
 
-    _rounds: ClassVar[int] = 12
+    tangent_rounds: ClassVar[int] = 12
     """How many rounds the direct solver needs for any parameters."""
 
     @abc.abstractmethod
-    def _rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Real) -> Array:
         """Return the rate u at which Laplace noise's loss c has log(-c′(u)) = ``log_slope``."""
 
     @abc.abstractmethod
-    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
         """Return the optimal rates, times ``shift``, in the limit where they lie far apart."""
 
 
@@ -139,18 +140,18 @@ class LevelMetric(Metric):
     """
 
     @abc.abstractmethod
-    def _loss_at(self, value: Real) -> LossMetric:
+    def loss_at(self, value: Real) -> LossMetric:
         """Return the loss that belongs to a value."""
 
     @abc.abstractmethod
-    def _log_level(self) -> Array:
+    def log_level(self) -> Array:
         """Return the log of the level that the loss must meet."""
 
-    def _log_loss(self, mechanism: Mechanism) -> Array:
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
         return jnp.log(self.evaluate(mechanism))
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         return jnp.exp(log_loss)
 
-    def _objective(self, mechanism: Mechanism) -> Array:
-        return self._log_loss(mechanism)
+    def search_objective(self, mechanism: Mechanism) -> Array:
+        return self.log_expected_loss(mechanism)

@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from r2dpjax.metrics.sampled import SampledMetric
 from r2dpjax.numerics.checks import POSITIVE, Rule, parameter
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter
 
 
 class RenyiDivergence(SampledMetric):
@@ -28,8 +29,8 @@ class RenyiDivergence(SampledMetric):
     4e-06
     """
 
-    order: Real = parameter("order", POSITIVE)
-    smoothing: Real = parameter("smoothing", POSITIVE)
+    order: Parameter = parameter("order", POSITIVE)
+    smoothing: Parameter = parameter("smoothing", POSITIVE)
 
     def __init__(
         self,

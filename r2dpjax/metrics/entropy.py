@@ -17,4 +17,4 @@ class Entropy(Metric):
     """
 
     def evaluate(self, mechanism: Mechanism) -> Array:
-        return mechanism._entropy()
+        return mechanism.noise_entropy()

@@ -10,6 +10,7 @@ from r2dpjax.metrics.base import LevelMetric, LossMetric, Scaling
 from r2dpjax.metrics.usefulness import Usefulness
 from r2dpjax.numerics.checks import Interval, parameter
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter
 
 
 class ErrorBound(LevelMetric):
@@ -22,15 +23,15 @@ class ErrorBound(LevelMetric):
     2.9957
     """
 
-    confidence: Real = parameter("confidence", Interval(0, 1))
+    confidence: Parameter = parameter("confidence", Interval(0, 1))
 
-    _scaling: ClassVar = Scaling(lengths=(), value_is_length=True)
+    unit_scaling: ClassVar = Scaling(lengths=(), value_is_length=True)
 
     def evaluate(self, mechanism: Mechanism) -> Array:
-        return mechanism._inverse_tail(self._log_level())
+        return mechanism.inverse_tail(self.log_level())
 
-    def _loss_at(self, value: Real) -> LossMetric:
+    def loss_at(self, value: Real) -> LossMetric:
         return Usefulness(value)
 
-    def _log_level(self) -> Array:
+    def log_level(self) -> Array:
         return jnp.log1p(-self.confidence)

@@ -14,8 +14,9 @@ from r2dpjax.mechanisms.base import PANEL_NODES
 from r2dpjax.metrics.base import Data, LossMetric
 from r2dpjax.numerics.breakpoints import find_breakpoints
 from r2dpjax.numerics.checks import FINITE, Rule, as_real, check_type
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.tracing import is_traced
 
 # Panels after each breakpoint, in units of the noise's scale. Far in the tail, they hold all
 # of a loss that starts there.
@@ -50,12 +51,12 @@ class ExpectedLoss(LossMetric):
         points = self.breakpoints.array
         yield Rule("breakpoints", points, FINITE.contains(points).all(), "finite")
 
-    def _log_loss(self, mechanism: Mechanism) -> Array:
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
         rank = len(mechanism.batch_shape)
-        scale = jax.lax.stop_gradient(mechanism._scale())
+        scale = jax.lax.stop_gradient(mechanism.noise_scale())
         edges = leading(jnp.abs(self.breakpoints.array), rank + 1) + leading(_AFTER, rank) * scale
         edges = edges.reshape(len(edges) * len(_AFTER), *edges.shape[2:])
-        x, weights, log_density = mechanism._quadrature(edges)
+        x, weights, log_density = mechanism.quadrature_rule(edges)
         losses = _both_signs(self.loss, x).mean(0)
         # A loss may overflow where the density has underflowed.
         counts = (weights > 0) & (losses != 0) & ~(jnp.isinf(losses) & (log_density < -700))

@@ -10,6 +10,7 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Scaling, TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter
 
 
 class Lp(TwoBasinMetric):
@@ -22,22 +23,22 @@ class Lp(TwoBasinMetric):
     [ 1. inf]
     """
 
-    p: Real = parameter("p", POSITIVE)
+    p: Parameter = parameter("p", POSITIVE)
 
-    _scaling: ClassVar = Scaling(lengths=(), value_is_length=True)
+    unit_scaling: ClassVar = Scaling(lengths=(), value_is_length=True)
 
-    def _log_loss(self, mechanism: Mechanism) -> Array:
-        return mechanism._log_moment(self.p)
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
+        return mechanism.log_moment(self.p)
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         return jnp.exp(log_loss / self.p)
 
-    def _objective(self, mechanism: Mechanism) -> Array:
-        return self._log_loss(mechanism) / self.p
+    def search_objective(self, mechanism: Mechanism) -> Array:
+        return self.log_expected_loss(mechanism) / self.p
 
-    def _rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Real) -> Array:
         return jnp.exp((jnp.log(self.p) + gammaln(self.p + 1) - log_slope) / (self.p + 1))
 
-    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
         low = self.p + 1
         return low, low * jnp.exp((jnp.log(self.p) + epsilon) / low - 1)

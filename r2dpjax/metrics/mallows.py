@@ -9,6 +9,7 @@ from jax import Array
 from r2dpjax.metrics.sampled import SampledMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Parameter
 
 
 class Mallows(SampledMetric):
@@ -23,7 +24,7 @@ class Mallows(SampledMetric):
     0.5
     """
 
-    p: Real = parameter("p", POSITIVE)
+    p: Parameter = parameter("p", POSITIVE)
 
     def __init__(
         self, p: Real, prior: Any, draws: int | None = None, key: Array | None = None

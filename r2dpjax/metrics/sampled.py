@@ -59,23 +59,23 @@ class SampledMetric(Metric):
         def exact(log_tails: Array) -> Array:
             flat = jnp.resize(log_tails, (-(-log_tails.size // 2048), 2048))
             fixed = jax.lax.stop_gradient(mechanism)
-            sizes = jax.lax.map(lambda row: fixed._inverse_tail(leading(row, rank)), flat)
+            sizes = jax.lax.map(lambda row: fixed.inverse_tail(leading(row, rank)), flat)
             sizes = sizes.reshape(-1, *sizes.shape[2:])[: log_tails.size]
-            return implicit(lambda x: mechanism._log_tail(x) - leading(log_tails, rank), sizes)
+            return implicit(lambda x: mechanism.log_tail(x) - leading(log_tails, rank), sizes)
 
         return self._simulate(mechanism, exact)
 
-    def _objective(self, mechanism: Mechanism) -> Array:
+    def search_objective(self, mechanism: Mechanism) -> Array:
         # A root for every sample at every step is too slow, so the search reads a table.
         def tabulated(log_tails: Array) -> Array:
-            table = jnp.log(mechanism._inverse_tail(-np.exp(_TABLE)))
+            table = jnp.log(mechanism.inverse_tail(-np.exp(_TABLE)))
             place = (jnp.log(-log_tails) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
             row = jnp.clip(place.astype(int), 0, len(_TABLE) - 2)
             return jnp.exp(table[row] + (place - row) * (table[row + 1] - table[row]))
 
         return jnp.log(self._simulate(mechanism, tabulated))
 
-    def _fresh(self, key: Array) -> Metric:
+    def resampled(self, key: Array) -> Metric:
         fresh = object.__new__(type(self))
         key = jax.random.fold_in(key, jax.random.bits(self.key.array, dtype=jnp.uint32))
         vars(fresh).update(vars(self), key=Data(key), draws=_FRESH_FACTOR * self.draws)

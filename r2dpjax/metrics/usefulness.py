@@ -10,6 +10,7 @@ from r2dpjax.metrics.base import Scaling, TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.types import Parameter
 
 
 class Usefulness(TwoBasinMetric):
@@ -22,26 +23,26 @@ class Usefulness(TwoBasinMetric):
     0.3935
     """
 
-    gamma: Real = parameter("gamma", POSITIVE)
+    gamma: Parameter = parameter("gamma", POSITIVE)
 
     maximize: ClassVar[bool] = True
-    _closed_form: ClassVar[bool] = True
-    _rounds: ClassVar[int] = 5
-    _scaling: ClassVar = Scaling(lengths=("gamma",), value_is_length=False)
+    is_closed_form: ClassVar[bool] = True
+    tangent_rounds: ClassVar[int] = 5
+    unit_scaling: ClassVar = Scaling(lengths=("gamma",), value_is_length=False)
 
-    def _log_loss(self, mechanism: Mechanism) -> Array:
-        return mechanism._log_tail(self.gamma)
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
+        return mechanism.log_tail(self.gamma)
 
-    def _from_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Real) -> Array:
         return -expm1(log_loss)
 
-    def _objective(self, mechanism: Mechanism) -> Array:
-        return -jnp.log(-self._log_loss(mechanism))
+    def search_objective(self, mechanism: Mechanism) -> Array:
+        return -jnp.log(-self.log_expected_loss(mechanism))
 
-    def _rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Real) -> Array:
         return (jnp.log(self.gamma) - log_slope) / self.gamma
 
-    def _guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
         gamma = self.gamma / shift
         low = 1 / (1 - gamma)
         saving = gamma * low * jnp.exp(epsilon - low)

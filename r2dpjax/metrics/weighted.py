@@ -43,7 +43,7 @@ class WeightedLoss(LossMetric):
         total = sum(self.weights)
         yield Rule("weights", total, total > 0, "not all 0")
 
-    def _log_loss(self, mechanism: Mechanism) -> Array:
+    def log_expected_loss(self, mechanism: Mechanism) -> Array:
         total = sum(self.weights)
-        logs = [metric._log_loss(mechanism) for metric in self.metrics]
+        logs = [metric.log_expected_loss(mechanism) for metric in self.metrics]
         return jnp.log(total) + log_mix([weight / total for weight in self.weights], logs)

@@ -3,15 +3,16 @@
 import dataclasses
 import math
 import operator
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from r2dpjax.numerics.precision import Real, is_traced, refuse_float32_tracing
+from r2dpjax.numerics.precision import Real, refuse_float32_tracing
+from r2dpjax.numerics.tracing import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +83,7 @@ def as_real(name: str, value: Any) -> Real:
 def check(name: str, value: Any, allowed: Interval) -> Real:
     """Return ``value`` in float64. Out of range, it raises, or becomes NaN if traced."""
     value = as_real(name, value)
-    return spoil(value, Rule(name, value, allowed.contains(value), allowed).enforce())
+    return nan_unless(value, Rule(name, value, allowed.contains(value), allowed).enforce())
 
 
 def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -96,7 +97,7 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
     raise ValueError(f"{name} must be a whole number in [{least}, {most:g}], got {value!r}")
 
 
-def spoil(tree: Any, valid: Real) -> Any:
+def nan_unless(tree: Any, valid: Real) -> Any:
     """Turn floating-point results, and their gradients, into NaN where ``valid`` is false."""
     if valid is True:
         return tree
@@ -117,6 +118,17 @@ class Checked(eqx.Module):
     The second check matters because pytree operations, such as an optimizer's update, rebuild
     an object without calling its constructor.
     """
+
+    former_names: ClassVar[Mapping[str, str]] = {}
+    """Maps a hook's name in version 0.1 to its name now. A subclass may define or call either."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for former, name in cls.former_names.items():
+            hook = vars(cls).get(name) or vars(cls).get(former)
+            if hook and not getattr(hook, "__isabstractmethod__", False):
+                setattr(cls, name, hook)
+                setattr(cls, former, hook)
 
     def rules(self) -> Iterator[Rule]:
         """Yield the conditions on this object's own fields. Extend it to relate fields."""

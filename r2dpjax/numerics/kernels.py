@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from r2dpjax.numerics.checks import Interval, Rule, as_real, spoil, validate
-from r2dpjax.numerics.precision import float64, is_traced
+from r2dpjax.numerics.checks import Interval, Rule, as_real, nan_unless, validate
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.tracing import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -72,7 +73,7 @@ def kernel(**allowed: Interval) -> Callable[[F], F]:
             if not _trusted.get():
                 valid = valid & validate((args, kwargs))
             with trusted():
-                return spoil(compiled(*args, **kwargs), valid)
+                return nan_unless(compiled(*args, **kwargs), valid)
 
         return cast(F, wrapper)
 

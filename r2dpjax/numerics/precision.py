@@ -7,16 +7,13 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from r2dpjax.numerics.tracing import is_traced
+
 Real: TypeAlias = Any
 """A real number or an array of them: Python, NumPy or JAX, concrete or traced."""
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-def is_traced(*trees: Any) -> bool:
-    """Say whether any leaf is being traced by jit, grad or vmap."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def refuse_float32_tracing(*trees: Any) -> None:

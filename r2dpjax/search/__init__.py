@@ -5,7 +5,7 @@ from r2dpjax.search.grid import Grid
 from r2dpjax.search.inverse import least_epsilon, most_compositions
 from r2dpjax.search.optimize import optimize
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.sweep import sweep
+from r2dpjax.search.sweeps.sweep import sweep
 
 __all__ = [
     "Comparison",

@@ -12,11 +12,11 @@ from r2dpjax.mechanisms import Gaussian, Laplace, Mechanism, Staircase
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.kernels import trusted
-from r2dpjax.search.certificate import frozen
+from r2dpjax.search.final_check import check
 from r2dpjax.search.guarantees import Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.verdict import check
+from r2dpjax.search.two_rate.certificate import frozen
 
 _GRID = np.linspace(0.0, 1.0, 33)
 _ZOOMS = 10
@@ -55,7 +55,9 @@ def staircase(problem: Problem, tuned_for: Metric | None = None) -> Mechanism:
 
     def zoom(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         places = state[0] + (state[2] - state[0]) * _GRID
-        losses = jax.vmap(lambda place: metric._objective(make(frozen(problem), place)))(places)
+        losses = jax.vmap(lambda place: metric.search_objective(make(frozen(problem), place)))(
+            places
+        )
         best = jnp.nanargmin(losses)
         return tuple(places[jnp.clip(best + side, 0, len(_GRID) - 1)] for side in (-1, 0, 1))  # type: ignore[return-value]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.precision import is_traced
+from r2dpjax.numerics.tracing import is_traced
 from r2dpjax.search.problem import Batch, Problem
 from r2dpjax.search.solution import Solution
 
@@ -69,4 +69,4 @@ def run_batch(
 
 def _under_a_trace(batch: Batch, key: Array) -> bool:
     """Also notice jit around constant arguments, and a tracer inside a user's function."""
-    return is_traced(batch[:2], key, jnp.zeros(()) + 0) or batch.shared.metric._closes_over_tracer()
+    return is_traced(batch[:2], key, jnp.zeros(()) + 0) or batch.shared.metric.closes_over_tracer()

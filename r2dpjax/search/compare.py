@@ -13,15 +13,15 @@ from r2dpjax.mechanisms import R2DPGaussian, VectorSensitivity
 from r2dpjax.metrics import Lp, Metric
 from r2dpjax.numerics.precision import Real, float64
 from r2dpjax.search import baselines
-from r2dpjax.search.certificate import is_certifiable
 from r2dpjax.search.chunks import run_batch
-from r2dpjax.search.family import THREE_LAWS
+from r2dpjax.search.family.members import THREE_LAWS
 from r2dpjax.search.guarantees import Pure
 from r2dpjax.search.optimize import AnyMetric, as_key, search
-from r2dpjax.search.problem import flatten, pose
+from r2dpjax.search.problem import flatten, make_problem
 from r2dpjax.search.settings import Settings
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.tighten import can_tighten, tighten
+from r2dpjax.search.two_rate.certificate import is_certifiable
 
 LABELS = {
     "laplace": "Laplace",
@@ -112,7 +112,7 @@ def compare(
     staircase_l2        0.661088         5
     staircase_tuned     0.936473         5  <- winner
     """
-    problem = pose(metric, epsilon, sensitivity, delta, order, compositions, method)
+    problem = make_problem(metric, epsilon, sensitivity, delta, order, compositions, method)
     key, tight = as_key(key), can_tighten(problem, method)
     designs: dict[str, Any] = {
         "laplace": baselines.laplace,

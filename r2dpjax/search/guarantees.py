@@ -13,7 +13,7 @@ from r2dpjax.accounting.pure import pure_epsilon, r2dp_epsilon
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.roots import increasing_root
-from r2dpjax.search.sketch import Sketch
+from r2dpjax.search.cost_estimate import CostEstimate
 
 MARGIN = 5e-10
 """A search aims this far under its target, relatively, to leave room for rounding."""
@@ -75,7 +75,7 @@ class Renyi(Guarantee):
         return self.compositions * accounting.rdp(mechanism, self.order)
 
     def estimate(self, mechanism: Mechanism) -> Array:
-        return self.compositions * Sketch.of(mechanism).renyi(self.order - 1)
+        return self.compositions * CostEstimate.of(mechanism).renyi(self.order - 1)
 
 
 class Approximate(Guarantee):
@@ -92,7 +92,7 @@ class Approximate(Guarantee):
         )
 
     def estimate(self, mechanism: Mechanism) -> Array:
-        sketch = Sketch.of(mechanism)
+        sketch = CostEstimate.of(mechanism)
         if self.one_use:
             return sketch.one_use(self.delta)
         return sketch.many_uses(self.delta, self.compositions)

@@ -13,15 +13,16 @@ from jax import Array
 
 from r2dpjax import accounting
 from r2dpjax.numerics.checks import FINITE, check
-from r2dpjax.numerics.precision import Real, float64, is_traced
+from r2dpjax.numerics.precision import Real, float64
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.search.certificate import frozen
+from r2dpjax.numerics.tracing import is_traced
 from r2dpjax.search.guarantees import Approximate
 from r2dpjax.search.optimize import AnyMetric, as_key, search
-from r2dpjax.search.problem import COMPOSITIONS, EPSILON, Problem, flatten, pose
+from r2dpjax.search.problem import COMPOSITIONS, EPSILON, Problem, flatten, make_problem
 from r2dpjax.search.settings import Settings
 from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.tighten import can_tighten
+from r2dpjax.search.two_rate.certificate import frozen
 
 
 @float64
@@ -47,7 +48,7 @@ def least_epsilon(
     >>> print(least_epsilon(r2.Usefulness(0.1), 0.95).epsilon.round(3))  # Laplace needs 29.96
     7.885
     """
-    problem = pose(metric, 1.0, sensitivity, delta, order, compositions, method)
+    problem = make_problem(metric, 1.0, sensitivity, delta, order, compositions, method)
     settings = Settings.of(problem, family, **search_settings)
     tight, key = can_tighten(problem, method), as_key(key)
 
@@ -85,7 +86,7 @@ def most_compositions(
     >>> print(most_compositions(r2.Usefulness(0.1), 0.95, epsilon=100.0).compositions)
     12.0
     """
-    problem = pose(metric, epsilon, sensitivity, delta, order, method="renyi")
+    problem = make_problem(metric, epsilon, sensitivity, delta, order, method="renyi")
     if is_traced(problem, value):
         raise TypeError("most_compositions counts on the host: call it outside jit, grad and vmap")
     settings, key = Settings.of(problem, family, **search_settings), as_key(key)

@@ -11,7 +11,7 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.precision import Real, float64
 from r2dpjax.search.chunks import run_batch
-from r2dpjax.search.problem import Problem, flatten, pose
+from r2dpjax.search.problem import Problem, flatten, make_problem
 from r2dpjax.search.settings import Settings
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solve import call_size, solve
@@ -67,7 +67,7 @@ def optimize(
     >>> print(s.value.round(4), s.status.name, s.gap < 1e-8)
     0.6601 OPTIMAL True
     """
-    problem = pose(metric, epsilon, sensitivity, delta, order, compositions, method)
+    problem = make_problem(metric, epsilon, sensitivity, delta, order, compositions, method)
     settings = Settings.of(problem, family, noise, restarts, steps, optimizer)
     key = as_key(key)
     tight = can_tighten(problem, method)

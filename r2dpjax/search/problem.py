@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from r2dpjax.laws.base import Shape
 from r2dpjax.mechanisms import Laplace, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import as_sensitivity
 from r2dpjax.metrics.base import Data, Metric, as_metric
 from r2dpjax.numerics.checks import Interval, Rule, as_real, validate
 from r2dpjax.numerics.kernels import trusted, widen
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import array_module, is_traced
+from r2dpjax.numerics.types import Shape
 from r2dpjax.search.guarantees import Approximate, Guarantee, Pure, Renyi
 
 EPSILON = Interval(1e-6, 100, "[]")
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     shape: Shape
 
 
-def pose(
+def make_problem(
     metric: Any,
     epsilon: Real,
     sensitivity: Any,
@@ -76,7 +76,7 @@ def checked(problem: Problem) -> Problem:
     count = guarantee.compositions
     limits = [("epsilon", guarantee.epsilon, EPSILON), ("compositions", count, COMPOSITIONS)]
     if isinstance(sensitivity, VectorSensitivity):
-        xp: Any = jnp if is_traced(sensitivity) else np
+        xp = array_module(sensitivity)
         sensitivity = xp.minimum(sensitivity.linf, sensitivity.l1)
     limits.append(("sensitivity", sensitivity, SENSITIVITY))
     if isinstance(guarantee, Renyi):
@@ -111,7 +111,7 @@ def flatten(problem: Problem) -> Batch:
             f"epsilon, sensitivity and the metric's parameters must broadcast, got shapes {shapes}"
             ". For every combination of their values, use r2.sweep."
         ) from None
-    xp: Any = jnp if is_traced(cases) else np
+    xp = array_module(cases)
     return Batch(jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), cases), shared, shape)
 
 

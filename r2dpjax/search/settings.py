@@ -8,10 +8,10 @@ import optax
 from r2dpjax import mechanisms
 from r2dpjax.laws import TwoPoint
 from r2dpjax.numerics.checks import check_count, check_type
-from r2dpjax.search.certificate import is_certifiable
-from r2dpjax.search.family import Family
+from r2dpjax.search.family.members import Family
 from r2dpjax.search.guarantees import Pure
 from r2dpjax.search.problem import Problem
+from r2dpjax.search.two_rate.certificate import is_certifiable
 
 
 @dataclasses.dataclass(frozen=True)

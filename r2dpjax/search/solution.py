@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.numerics.precision import Real, is_traced
+from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.tracing import is_traced
 
 
 class Status(enum.IntEnum):

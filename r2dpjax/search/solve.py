@@ -12,7 +12,15 @@ from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.metrics.base import TwoBasinMetric
 from r2dpjax.numerics.kernels import trusted
-from r2dpjax.search.certificate import (
+from r2dpjax.search.family.lagrangian import Lagrangian, first_guess
+from r2dpjax.search.family.members import positive
+from r2dpjax.search.family.restarts import successive_halving
+from r2dpjax.search.final_check import check
+from r2dpjax.search.guarantees import Pure
+from r2dpjax.search.problem import Problem
+from r2dpjax.search.settings import Settings
+from r2dpjax.search.solution import Solution
+from r2dpjax.search.two_rate.certificate import (
     Certificate,
     best_pure_law,
     certify,
@@ -21,14 +29,6 @@ from r2dpjax.search.certificate import (
     is_linear,
     locate,
 )
-from r2dpjax.search.family import positive
-from r2dpjax.search.guarantees import Pure
-from r2dpjax.search.lagrangian import Lagrangian, first_guess
-from r2dpjax.search.problem import Problem
-from r2dpjax.search.restarts import race
-from r2dpjax.search.settings import Settings
-from r2dpjax.search.solution import Solution
-from r2dpjax.search.verdict import check
 
 
 def block_size(shared: Problem, settings: Settings) -> int:
@@ -36,7 +36,7 @@ def block_size(shared: Problem, settings: Settings) -> int:
     if settings.family is None:
         size = 4096 if isinstance(shared.metric, TwoBasinMetric) else 1
     else:
-        size = 96 if shared.metric._closed_form and isinstance(shared.guarantee, Pure) else 1
+        size = 96 if shared.metric.is_closed_form and isinstance(shared.guarantee, Pure) else 1
     return size if jax.default_backend() == "cpu" else 64 * size
 
 
@@ -107,7 +107,9 @@ def _search(
 
     def run(rows: tuple[Problem, Any]) -> Any:
         skipped = jnp.zeros((block, size)), jnp.ones(block), jnp.ones(block, bool)
-        return jax.lax.cond(rows[0].valid.any(), lambda: race(search, *rows, key), lambda: skipped)
+        return jax.lax.cond(
+            rows[0].valid.any(), lambda: successive_halving(search, *rows, key), lambda: skipped
+        )
 
     x, factor, converged = (
         result.reshape(-1, *result.shape[2:])[jnp.argsort(order)]
@@ -124,7 +126,7 @@ def _settle(problem: Problem, settings: Settings, hint: Any, x: Array, factor: A
     family, guarantee = settings.family, problem.guarantee
     assert family is not None
     known: list[Any] = [] if (laplace := family.laplace()) is None else [laplace]
-    # The race may drop an imitation that is exact, or that the sketch has misjudged.
+    # Successive halving may drop an imitation that is exact, or that the sketch has misjudged.
     if hint is not None and (TwoPoint in family.classes or not is_certifiable(problem)):
         known += map(jnp.array, family.imitations(hint))
     parameters = jnp.stack([*known, positive(x)])
@@ -135,7 +137,7 @@ def _settle(problem: Problem, settings: Settings, hint: Any, x: Array, factor: A
 
     def objective(parameters: Array, factor: Array) -> Array:
         mechanism = make(parameters, factor)
-        value = problem.metric._objective(mechanism)
+        value = problem.metric.search_objective(mechanism)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     # A skipped problem has no winner. Laplace noise stands in, to keep NaN out of gradients.

@@ -13,9 +13,9 @@ from jax import Array
 from r2dpjax import accounting
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.mechanisms import Gaussian, Laplace, Mechanism, Staircase
-from r2dpjax.numerics.precision import is_traced
+from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.search.family.lagrangian import first_guess
 from r2dpjax.search.guarantees import Approximate
-from r2dpjax.search.lagrangian import first_guess
 from r2dpjax.search.problem import Problem, flatten
 from r2dpjax.search.settings import Settings
 from r2dpjax.search.solution import Solution
@@ -64,8 +64,8 @@ def _tighten_one(
     options = [(found.mechanism, found.epsilon)]
     options += filter(None, (_calibrate(m, problem.guarantee) for m in candidates))
     metric = problem.metric
-    mechanism, epsilon = min(options, key=lambda option: float(metric._objective(option[0])))
-    value = metric._fresh(jax.random.split(key)[1])(mechanism)
+    mechanism, epsilon = min(options, key=lambda option: float(metric.search_objective(option[0])))
+    value = metric.resampled(jax.random.split(key)[1])(mechanism)
     return dataclasses.replace(found, mechanism=mechanism, value=value, epsilon=epsilon)
 
 

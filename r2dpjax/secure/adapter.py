@@ -5,11 +5,11 @@ import sys
 from fractions import Fraction
 from typing import Any
 
+from r2dpjax.exact.additive import Additive, Stairs
+from r2dpjax.exact.continuous import ContinuousMixture
+from r2dpjax.exact.opendp_backend import features, opendp
+from r2dpjax.exact.rounding import round_up
 from r2dpjax.mechanisms import VectorSensitivity
-from r2dpjax.secure.additive import Additive, Stairs
-from r2dpjax.secure.backend import features, opendp
-from r2dpjax.secure.continuous import ContinuousMixture
-from r2dpjax.secure.exact import round_up
 from r2dpjax.secure.plan import plan
 
 _INTEGERS = {f"{sign}{bits}" for sign in "iu" for bits in (8, 16, 32, 64)}

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from r2dpjax import accounting
+from r2dpjax.exact.rounding import round_down, round_up
 from r2dpjax.numerics.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -20,7 +21,6 @@ from r2dpjax.numerics.checks import (
     check_count,
     check_type,
 )
-from r2dpjax.secure.exact import round_down, round_up
 
 MOST_PARTS = 10**7
 

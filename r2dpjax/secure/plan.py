@@ -12,6 +12,13 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from r2dpjax import accounting
+from r2dpjax.exact.additive import Additive, ScaleMixture, Stairs
+from r2dpjax.exact.continuous import ContinuousMixture
+from r2dpjax.exact.dominance import finite_stand_in
+from r2dpjax.exact.finite_laws import MOST_ATOMS, exact_atoms, rational
+from r2dpjax.exact.opendp_backend import opendp
+from r2dpjax.exact.rates import rate_sampler
+from r2dpjax.exact.selection import Response, Selection
 from r2dpjax.mechanisms import (
     R2DP,
     Gaussian,
@@ -22,13 +29,6 @@ from r2dpjax.mechanisms import (
     Staircase,
     VectorSensitivity,
 )
-from r2dpjax.secure.additive import Additive, ScaleMixture, Stairs
-from r2dpjax.secure.atoms import MOST_ATOMS, exact_atoms, rational
-from r2dpjax.secure.backend import opendp
-from r2dpjax.secure.continuous import ContinuousMixture
-from r2dpjax.secure.dominance import finite_stand_in
-from r2dpjax.secure.rates import rate_sampler
-from r2dpjax.secure.selection import Response, Selection
 
 _KINDS = (R2DP, Laplace, Staircase, Gaussian, R2DPGaussian, RandomizedResponse, R2DPExponential)
 

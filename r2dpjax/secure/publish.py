@@ -3,14 +3,12 @@
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
+from r2dpjax.exact.selection import Response, Selection
+from r2dpjax.io.values import unpack
 from r2dpjax.mechanisms import VectorSensitivity
-from r2dpjax.secure.additive import Exact
+from r2dpjax.numerics.types import Exact
 from r2dpjax.secure.budget import Budget, charge
 from r2dpjax.secure.plan import plan
-from r2dpjax.secure.selection import Response, Selection
-from r2dpjax.secure.values import unpack
 
 
 def release(mechanism: Any, value: Any, *, budget: Budget | None = None) -> Any:
@@ -35,9 +33,9 @@ def release(mechanism: Any, value: Any, *, budget: Budget | None = None) -> Any:
     (3,)
     """
     sampler, epsilon = plan(mechanism)
-    entries, repack = unpack(value)
+    entries, shape, repack = unpack(value)
     if isinstance(sampler, Selection):
-        losses = _losses(entries, np.ndim(value))
+        losses = _losses(entries, len(shape))
         charge(budget, mechanism, epsilon)
         return sampler(losses)
     if isinstance(sampler, Response):

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import r2dpjax as r2
-from r2dpjax.search.family import FIVE_LAWS, THREE_LAWS
+from r2dpjax.search.family.members import FIVE_LAWS, THREE_LAWS
 from tests import oracle
 
 ROWS = oracle.table("ensembles")

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import r2dpjax as r2
-from r2dpjax.search.cells import Cells
+from r2dpjax.search.sweeps.distinct import Cells
 
 AXES = {"epsilon": [8.0, 1.0, 5.0], "sensitivity": [1.0, 3.0], "gamma": [0.1, 0.3, 0.9, 0.02]}
 WORKER = Path(__file__).with_name("sweep_worker.py")

@@ -6,7 +6,7 @@ from opendp.mod import GLOBAL_FEATURES
 from scipy import stats
 
 import r2dpjax as r2
-from r2dpjax.secure.backend import features
+from r2dpjax.exact.opendp_backend import features
 from tests import oracle
 from tests.secure.audit import assert_follows
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import r2dpjax as r2
-from r2dpjax.secure import additive
+from r2dpjax.exact import additive
 from tests.oracle import mp
 
 

@@ -16,8 +16,8 @@ import xarray as xr
 from scipy import stats
 
 import r2dpjax as r2
+from r2dpjax.io.values import unpack
 from r2dpjax.secure.plan import plan
-from r2dpjax.secure.values import unpack
 from tests.secure.audit import assert_follows, assert_frequencies
 
 EACH = r2.VectorSensitivity(l0=1, linf=1.0)

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import r2dpjax as r2
-from r2dpjax.secure import choice, standard, uniform
-from r2dpjax.secure.additive import ScaleMixture, Stairs
-from r2dpjax.secure.computable import Computable
-from r2dpjax.secure.continuous import ContinuousMixture
-from r2dpjax.secure.exact import exp_sum, round_down, round_up
-from r2dpjax.secure.rates import Draws, rate_sampler
+from r2dpjax.exact import choice, standard, uniform
+from r2dpjax.exact.additive import ScaleMixture, Stairs
+from r2dpjax.exact.computable import Computable
+from r2dpjax.exact.continuous import ContinuousMixture
+from r2dpjax.exact.rates import Draws, rate_sampler
+from r2dpjax.exact.rounding import exp_sum, round_down, round_up
 from tests.oracle import mp
 from tests.secure.audit import assert_follows, assert_frequencies
 

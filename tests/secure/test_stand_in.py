@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import r2dpjax as r2
-from r2dpjax.secure.atoms import atoms_epsilon, exact_atoms
-from r2dpjax.secure.dominance import curve_is_below
+from r2dpjax.exact.dominance import curve_is_below
+from r2dpjax.exact.finite_laws import atoms_epsilon, exact_atoms
 from r2dpjax.secure.plan import plan
 from tests import oracle
 from tests.oracle import mp

@@ -1,0 +1,1 @@
+"""Exact samplers: rational arithmetic on random bits from the operating system."""

@@ -1,0 +1,1 @@
+"""Grids of problems, with checkpoints, on many devices."""

@@ -1,0 +1,82 @@
+"""A grid's cells, reduced to the problems that differ by more than a change of units."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from r2dpjax.laws.linear_combination import scaled
+from r2dpjax.numerics.checks import as_real
+from r2dpjax.search.grid import Axes
+from r2dpjax.search.problem import SENSITIVITY
+from r2dpjax.search.solution import Solution
+
+MOST_CELLS = 5 * 10**7
+
+
+class Cells:
+    """The distinct problems of a grid, numbered with ε varying slowest."""
+
+    def __init__(self, metric: Any, axes: dict[str, Any]) -> None:
+        self.axes = Axes({name: _as_axis(name, values) for name, values in axes.items()})
+        self.shape = sum((values.shape for values in self.axes.values()), ())
+        if math.prod(self.shape) > MOST_CELLS:
+            raise ValueError(
+                f"a sweep can have {MOST_CELLS:,} cells, got {math.prod(self.shape):,}. Split it "
+                "along one axis."
+            )
+        # A subclass may have changed what its parameters mean, so it must declare its own.
+        self.scaling = vars(metric).get("unit_scaling") if isinstance(metric, type) else None
+        if self.scaling and not set(self.scaling.lengths) <= set(axes):
+            raise TypeError(
+                f"{metric.__name__} needs {', '.join(self.scaling.lengths)}, got {', '.join(axes)}"
+            )
+        self.epsilons, self._epsilon_row = np.unique(self.axes["epsilon"], return_inverse=True)
+        names = list(self.axes)[1:]
+        mesh = np.meshgrid(*(self.axes[name] for name in names), indexing="ij")
+        rest = {name: values.ravel() for name, values in zip(names, mesh, strict=True)}
+        self._unit = np.ones_like(rest["sensitivity"])
+        if self.scaling:
+            valid = SENSITIVITY.contains(rest["sensitivity"])
+            self._unit = np.where(valid, rest["sensitivity"], 1.0)
+            with np.errstate(over="ignore"):
+                for name in ("sensitivity", *self.scaling.lengths):
+                    rest[name] = rest[name] / self._unit
+        # Ratios such as 0.1/1 and 0.3/3 differ in their last bits, and count as equal.
+        keys = np.stack(list(rest.values()), axis=1).view(np.int64)
+        keys[:, 1:] = (keys[:, 1:] + 32) >> 6
+        _, first, self._rest_row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self._rest = {name: values[first] for name, values in rest.items()}
+        self._width = len(first)
+        self.count = len(self.epsilons) * self._width
+
+    def arguments(self, start: int, stop: int, size: int) -> dict[str, np.ndarray]:
+        """Return the problems in a range, padded to ``size`` with invalid ones."""
+        numbers = np.arange(start, start + size)
+        row, column = np.divmod(np.minimum(numbers, stop - 1), self._width)
+        epsilon = np.where(numbers < stop, self.epsilons[row], np.nan)
+        return {"epsilon": epsilon} | {name: x[column] for name, x in self._rest.items()}
+
+    def spread(self, solution: Solution, laplace: np.ndarray) -> tuple[Solution, np.ndarray]:
+        """Give every cell its problem's solution, in the cell's own units."""
+        rows = self._epsilon_row.reshape(-1, 1) * self._width + self._rest_row.ravel()
+        solution, laplace = jax.tree.map(lambda x: x[rows], (solution, laplace))
+        if self.scaling:
+            mechanism: Any = solution.mechanism
+            law, sensitivity = scaled(mechanism.law, 1 / self._unit), mechanism.sensitivity
+            mechanism = jax.tree.unflatten(
+                jax.tree.structure(mechanism), jax.tree.leaves((law, sensitivity * self._unit))
+            )
+            unit = self._unit if self.scaling.value_is_length else 1.0
+            value, bound, laplace = (x * unit for x in (solution.value, solution.bound, laplace))
+            solution = dataclasses.replace(solution, mechanism=mechanism, value=value, bound=bound)
+        return jax.tree.map(lambda x: x.reshape(self.shape + x.shape[2:]), (solution, laplace))
+
+
+def _as_axis(name: str, values: Any) -> np.ndarray:
+    axis = np.asarray(as_real(name, values))
+    if axis.ndim > 1 or axis.size == 0:
+        raise ValueError(f"{name} must be a number or a list of them, got shape {axis.shape}")
+    return axis

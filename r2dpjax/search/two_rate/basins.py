@@ -1,0 +1,90 @@
+"""Minimize c + multiplier · g on each side of ε, for a loss that gives at most two basins.
+
+A minimum solves log(-c′) - log(g′) = log(multiplier). The left side is convex along the lower
+basin's branch and concave along the upper one's, so Newton's method, started from outside,
+approaches each outermost root without passing it. See docs/mathematics.md.
+"""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.numerics.special import quick_log
+from r2dpjax.search.two_rate.curve import Curve
+
+Pair = tuple[Array, Array]
+
+
+class Basins:
+    """Newton's method in both basins, which carries on from its last iterates."""
+
+    def __init__(self, curve: Curve) -> None:
+        self.curve = curve
+        self.metric = cast(TwoBasinMetric, curve.metric)
+        self.rounds = self.metric.tangent_rounds
+        self.noise = 0.0
+        # Converts the curve's log(-c′) to the metric's own units.
+        self.offset = curve.log_unit + jnp.log(curve.shift)
+
+    def start(self, multiplier: Array) -> Pair:
+        """Return the two minima for a first multiplier."""
+        rates = jnp.minimum(self.curve.epsilon, 1.0), self._rate(jnp.log(multiplier))
+        return self.refine(multiplier, rates, steps=self.rounds + 2)
+
+    def guess(self) -> Pair:
+        """Return rates that are close to optimal where the rounds alone would be slow."""
+        epsilon = self.curve.epsilon
+        low, high = self.metric.guess_rates(epsilon, self.curve.shift)
+        return jnp.where((low > 0) & (low < epsilon), low, epsilon), jnp.fmax(high, epsilon)
+
+    def refine(self, multiplier: Array, rates: Pair, steps: int = 2) -> Pair:
+        """Return the two minima, given those for a nearby multiplier."""
+        level = jnp.log(multiplier)
+
+        def step(_: int, rates: Pair) -> Pair:
+            return self._step_low(rates[0], level), self._step_high(rates[1], level)
+
+        return jax.lax.fori_loop(0, steps, step, rates)
+
+    def _rate(self, log_slope: Array) -> Array:
+        rate = self.metric.rate_at_slope(log_slope + self.offset) * self.curve.shift
+        return jnp.maximum(rate, self.curve.epsilon)
+
+    def _log_slope(self, v: Array) -> Pair:
+        """Return log(-c′(v)) and its derivative."""
+
+        def log_slope(v: Array) -> Array:
+            log_loss, slope = self.curve.log_loss_and_slope(v)
+            return log_loss + jnp.log(-slope)
+
+        return jax.jvp(log_slope, (v,), (jnp.ones_like(v),))
+
+    def _step_low(self, v: Array, level: Array) -> Array:
+        # Times e^(v - ε) the equation reads pull = push. Its logarithm is singular where
+        # g′ = 0, so near there, and from the right of the root, the plain form is solved.
+        epsilon = self.curve.epsilon
+        log_slope, bend = self._log_slope(v)
+        log_pull = v - epsilon + log_slope - level
+        pull = jnp.exp(jnp.minimum(log_pull, 600.0))
+        growth = jnp.expm1(v - epsilon)
+        push = growth + v
+        descent = growth + 2 - pull * (1 + bend)
+        plain = jnp.where(descent > 0, (pull - push) / descent, jnp.sign(pull - push))
+        plain = jnp.minimum(plain, jnp.maximum(2 - v, 0.0))  # g is convex only up to 2
+        descent = (growth + 2) / push - 1 - bend
+        logarithmic = jnp.where(descent > 0, (log_pull - quick_log(push)) / descent, epsilon)
+        move = jnp.where((pull > push) & (push > 0), jnp.maximum(plain, logarithmic), plain)
+        return jnp.clip(v + move, jnp.maximum(0.4 * jnp.minimum(epsilon, 1.0), v / 4), epsilon)
+
+    def _step_high(self, v: Array, level: Array) -> Array:
+        # The variable is log(-c′) itself. Beyond v = 1, g′ > 1 keeps it above the level.
+        log_slope, bend = self._log_slope(v)
+        decay = jnp.exp(self.curve.epsilon - v)
+        cost_slope = 1 + decay * (v - 1)
+        residual = log_slope - level - quick_log(cost_slope)
+        rise = 1 + decay * (v - 2) / (cost_slope * bend)
+        move = -residual / jnp.maximum(rise, 1e-9)
+        return self._rate(jnp.maximum(log_slope + move, level))

@@ -1,0 +1,78 @@
+"""Minimize c + multiplier · g on each side of ε, for any loss.
+
+c is a Laplace transform, so it is smooth in log v however rough the loss is. A grid finds the
+basins, and the deepest few on each side are followed to their floors.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from r2dpjax.numerics.roots import find_root
+from r2dpjax.search.two_rate.basins import Pair
+from r2dpjax.search.two_rate.curve import Curve
+
+_POINTS = 384
+_FOLLOWED = 3
+
+
+def _log_grids(epsilon: Array) -> Array:
+    """Return sorted log-rates below and above ε, dense where g bends."""
+    even = np.linspace(0.0, 1.0, _POINTS // 3 + 2)[1:-1]
+    spread = np.linspace(0.0, 1.0, 2 * _POINTS // 3)
+    centre = jnp.log(epsilon)
+    low = jnp.concatenate([jnp.log(epsilon * even), centre - 30 * spread**2])
+    high = jnp.concatenate([jnp.log(epsilon + 32 * even), centre + (epsilon + 50) * spread**1.5])
+    return jnp.sort(jnp.stack([low, high]))
+
+
+class Scan:
+    """A global search that starts afresh for every multiplier."""
+
+    rounds = 24
+    noise = 1e-14  # of a quadrature, in log c
+
+    def __init__(self, curve: Curve) -> None:
+        self.curve = curve
+        self.grids = _log_grids(curve.epsilon)
+        rates = jnp.exp(self.grids)
+        self.log_losses = jax.lax.map(curve.log_loss, rates.ravel(), batch_size=64).reshape(2, -1)
+        self.costs = curve.cost(rates)
+
+    def start(self, multiplier: Array) -> Pair:
+        """Return the two minima."""
+        sides = jax.vmap(self._minimum, in_axes=(None, 0, 0, 0))
+        low, high = sides(multiplier, self.grids, self.log_losses, self.costs)
+        return jnp.minimum(low, self.curve.epsilon), jnp.maximum(high, self.curve.epsilon)
+
+    def refine(self, multiplier: Array, rates: Pair) -> Pair:
+        """Return the two minima; the last ones are of no help."""
+        return self.start(multiplier)
+
+    def _minimum(self, multiplier: Array, grid: Array, log_losses: Array, costs: Array) -> Array:
+        heights = _heights(log_losses, multiplier * costs)
+        padded = jnp.pad(heights, 1, constant_values=jnp.inf)
+        floors = jnp.where((heights <= padded[:-2]) & (heights < padded[2:]), heights, jnp.inf)
+        deepest = jnp.argsort(floors)[:_FOLLOWED]
+        deepest = jnp.where(jnp.isinf(floors[deepest]), deepest[0], deepest)
+
+        def tilt(log_v: Array) -> Array:
+            loss_slope, cost_slope = self.curve.slopes(jnp.exp(log_v))
+            size = jnp.abs(loss_slope) + multiplier * (1 + jnp.abs(cost_slope))
+            tilt = (loss_slope + multiplier * cost_slope) / jnp.maximum(size, 1e-300)
+            return jnp.where(jnp.isnan(tilt), -1.0, tilt)  # the loss is infinite: go faster
+
+        left, right = (grid[jnp.clip(deepest + step, 0, _POINTS - 1)] for step in (-1, 1))
+        found = jnp.exp(find_root(jax.vmap(tilt), grid[deepest], left, right, tolerance=1e-13))
+        heights = _heights(
+            jax.vmap(self.curve.log_loss)(found), multiplier * self.curve.cost(found)
+        )
+        return found[jnp.argmin(heights)]
+
+
+def _heights(log_losses: Array, penalties: Array) -> Array:
+    """Return c + penalty, less 1 unless that would round away a floor far below 1."""
+    whole = jnp.exp(log_losses) + penalties
+    heights = jnp.where(jnp.nanmin(whole) < 0.5, whole, jnp.expm1(log_losses) + penalties)
+    return jnp.where(jnp.isnan(heights), jnp.inf, heights)

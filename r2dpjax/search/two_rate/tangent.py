@@ -1,0 +1,129 @@
+"""The best of all laws, by the common tangent of the curve (g, c), and its certificate.
+
+For any multiplier >= 0, the least value of c + multiplier · g bounds the loss of every private
+law from below. Each round minimizes that on both sides of ε, and takes the slope of the chord
+between the two minima as the next multiplier. This is the simplex method on the linear program
+and Newton's method on its dual at once: the loss never rises, and it converges quadratically.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.laws import TwoPoint
+from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.numerics.roots import implicit
+from r2dpjax.search.two_rate.basins import Basins, Pair
+from r2dpjax.search.two_rate.curve import Curve
+from r2dpjax.search.two_rate.scan import Scan
+
+# The multiplier, the last two minima, the pair of rates so far, and if Laplace was ever beaten.
+_State = tuple[Array, Pair, Pair, Array]
+
+
+class Tangent(NamedTuple):
+    """Where the tangent touches the curve, and the bound that it proves."""
+
+    low: Array
+    high: Array
+    multiplier: Array
+    log_bound: Array  # on the loss, in the metric's own units
+    laplace_optimal: Array
+
+
+def common_tangent(curve: Curve) -> Tangent:
+    """Solve one problem in a fixed number of rounds, without derivatives."""
+    epsilon = curve.epsilon
+    oracle = Basins(curve) if isinstance(curve.metric, TwoBasinMetric) else Scan(curve)
+    elasticity = -curve.log_loss_and_slope(epsilon)[1] * epsilon
+    first = jnp.maximum(elasticity / epsilon**2, 0.0)  # the tangent at Laplace noise
+    rounding = 1e-13 * jnp.abs(elasticity) + 4e-15 * jnp.abs(curve.log_unit) + oracle.noise
+
+    def improve(rates: Pair, multiplier: Array, by: Array | float) -> Pair:
+        low, high = (jnp.where(curve.excess(v, multiplier) < -by, v, epsilon) for v in rates)
+        return low, high
+
+    def advance(index: Array, state: _State) -> _State:
+        multiplier, rates, (low, high), beaten = state
+        # At a large ε, c + multiplier · g cancels at the low rate. A nudge settles its sign:
+        # down while searching, so that the rate is kept, and up for the certificate.
+        last = index == oracle.rounds
+        nudge = jnp.where(last, -1e-9, 1e-12) * (1 - _low_weight(curve, low, high))
+        chord = jnp.maximum(curve.chord(low, high) * (1 + nudge), 0.0)
+        multiplier = jnp.where(low < high, chord, multiplier)
+        rates = oracle.refine(multiplier, rates)
+        better = improve(rates, multiplier, jnp.where(low < high, 0.0, rounding))
+        return multiplier, rates, _choose(last, (low, high), better), beaten | (low < high)
+
+    rates = oracle.start(first)
+    pair = improve(rates, first, rounding)
+    if isinstance(oracle, Basins):
+        guess = oracle.guess()
+        better = _choose(
+            pair[0] < pair[1], _try_guess(curve, pair, guess), improve(guess, first, rounding)
+        )
+        low, high = (jnp.where(x == y, v, x) for x, y, v in zip(better, pair, rates, strict=True))
+        rates, pair = (low, high), better
+    state = first, rates, pair, jnp.zeros((), bool)
+    multiplier, rates, (low, high), beaten = jax.lax.fori_loop(0, oracle.rounds + 1, advance, state)
+    floor = jnp.minimum(*(_log_lagrangian(curve, v, multiplier) for v in rates))
+    log_bound = curve.log_unit + jnp.minimum(floor, 0.0) - rounding
+    return Tangent(low, high, multiplier, log_bound, ~beaten & jnp.isfinite(log_bound))
+
+
+def _try_guess(curve: Curve, pair: Pair, guess: Pair) -> Pair:
+    """Swap in each guessed rate that lies under the chord of a pair of distinct rates."""
+    low, high = pair
+    lower = curve.chord(guess[0], high) < curve.chord(low, high)
+    low = jnp.where(lower, guess[0], low)
+    lower = curve.chord(low, guess[1]) > curve.chord(low, high)
+    return low, jnp.where(lower, guess[1], high)
+
+
+def _choose(condition: Array, yes: Pair, no: Pair) -> Pair:
+    return jnp.where(condition, yes[0], no[0]), jnp.where(condition, yes[1], no[1])
+
+
+def _low_weight(curve: Curve, low: Array, high: Array) -> Array:
+    """Return the weight on the low rate that makes E[g] = 0."""
+    return curve.cost(high) / (curve.cost(high) - curve.cost(low))
+
+
+def _log_lagrangian(curve: Curve, v: Array, multiplier: Array) -> Array:
+    excess = curve.excess(v, multiplier)
+    whole = jnp.exp(curve.log_loss(v)) + multiplier * curve.cost(v)
+    return jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(jnp.maximum(whole, 0.0)))
+
+
+def tangent_law(curve: Curve, tangent: Tangent, spend: Array, slack: Array) -> TwoPoint:
+    """Return the law that a tangent describes, differentiable in everything in ``curve``.
+
+    It spends ``spend``, a little under the curve's ε, and ``slack`` less if it has two rates.
+    """
+    epsilon = curve.epsilon
+    fixed = jax.lax.stop_gradient(epsilon)
+    idle = (tangent.multiplier == 0) & (tangent.low < fixed)  # less noise would not help
+    pair = (tangent.low < fixed) & (tangent.high > fixed) & ~idle
+    # Where there is no pair, these stand-ins keep NaN out of the gradients.
+    low = jnp.where(pair | idle, tangent.low, fixed * (1 - 1e-4))
+    high = jnp.where(pair, tangent.high, fixed * (1 + 1e-4))
+
+    def stationarity(rates: Array) -> Array:
+        # At the solution the chord is stationary in both rates, so the Jacobian is diagonal.
+        multiplier = jnp.where(idle, 0.0, curve.chord(*rates))
+        (c_low, g_low), (c_high, g_high) = map(curve.slopes, rates)
+        return jnp.stack(
+            [
+                jnp.where(pair | idle, c_low + multiplier * g_low, rates[0]),
+                jnp.where(pair, c_high + multiplier * g_high, rates[1]),
+            ]
+        )
+
+    low, high = implicit(stationarity, jnp.stack([low, high]))
+    p_low = _low_weight(curve._replace(epsilon=spend - slack), low, high) * (1 + 1e-15)
+    pair &= p_low < 1
+    single = jnp.where(idle & (low < spend), low, spend)
+    low, high = (jnp.where(pair, v, single) / curve.shift for v in (low, high))
+    return TwoPoint(low, high, jnp.where(pair, p_low, 1.0))
