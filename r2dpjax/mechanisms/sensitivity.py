@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from fractions import Fraction
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,9 +17,8 @@ from r2dpjax.numerics.checks import (
     as_real,
     parameter,
 )
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.tracing import is_traced
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import ArrayLike, Converted, Parameter
+from r2dpjax.pairs.change import Change
 
 
 class VectorSensitivity(Checked):
@@ -37,43 +37,53 @@ class VectorSensitivity(Checked):
     linf: Parameter = parameter("linf", POSITIVE_OR_INF)
     l1: Parameter = parameter("l1", POSITIVE_OR_INF)
 
-    def __init__(self, l0: Real = None, linf: Real = None, l1: Real = None) -> None:
+    def __init__(
+        self,
+        l0: ArrayLike | None = None,
+        linf: ArrayLike | None = None,
+        l1: ArrayLike | None = None,
+    ) -> None:
         self.l0, self.linf, self.l1 = (math.inf if x is None else x for x in (l0, linf, l1))
-        count = as_real("l0", self.l0)
-        if not is_traced(count):
-            Rule("l0", count, count == count.round(), "a whole number of entries").enforce()
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
+        yield Rule("l0", self.l0, self.l0 == as_real("l0", self.l0).round(), "a whole number")
         bounded = (self.l1 < math.inf) | (self.l0 * self.linf < math.inf)
         yield Rule("l1", self.l1, bounded, "finite, unless l0 and linf both are")
 
 
-def as_sensitivity(value: Any) -> Any:
+Sensitivity: TypeAlias = Array | VectorSensitivity
+SensitivityLike: TypeAlias = ArrayLike | VectorSensitivity
+SensitivityField: TypeAlias = Converted[SensitivityLike, Sensitivity]
+
+
+def as_sensitivity(value: SensitivityLike) -> Sensitivity:
     """Convert a mechanism's ``sensitivity`` argument."""
     return value if isinstance(value, VectorSensitivity) else as_real("sensitivity", value)
 
 
-def sensitivity_rules(value: Any) -> Iterator[Rule]:
+def sensitivity_rules(value: Sensitivity) -> Iterator[Rule]:
     """Yield the rule for a scalar sensitivity. A `VectorSensitivity` has its own."""
     if not isinstance(value, VectorSensitivity):
         yield Rule("sensitivity", value, POSITIVE.contains(value), POSITIVE)
 
 
-class Bounds(NamedTuple):
-    """A sensitivity's three bounds, each tightened by the others. Only ``l0`` can be inf."""
-
-    l0: Array
-    linf: Array
-    l1: Array
-
-
-def bounds(sensitivity: Any) -> Bounds:
+def bounds(sensitivity: Sensitivity) -> Change:
     """Read a scalar or vector sensitivity in one form."""
     if not isinstance(sensitivity, VectorSensitivity):
         value = jnp.asarray(sensitivity)
-        return Bounds(jnp.ones(()), value, value)
+        return Change(jnp.ones(()), value, value)
     l0, linf, l1 = map(jnp.asarray, (sensitivity.l0, sensitivity.linf, sensitivity.l1))
     linf = jnp.where(linf <= l1, linf, l1)
     capped = l0 * linf <= l1
-    return Bounds(l0, linf, jnp.where(capped, jnp.where(capped, l0, 1.0) * linf, l1))
+    return Change(l0, linf, jnp.where(capped, jnp.where(capped, l0, 1.0) * linf, l1))
+
+
+def exact_bounds(sensitivity: Sensitivity) -> tuple[float, Fraction, Fraction]:
+    """Return `bounds` of a single concrete sensitivity, with no rounding."""
+    if not isinstance(sensitivity, VectorSensitivity):
+        return 1, Fraction(float(sensitivity)), Fraction(float(sensitivity))
+    l0, linf, l1 = map(float, (sensitivity.l0, sensitivity.linf, sensitivity.l1))
+    each = Fraction(min(linf, l1))
+    totals = ([Fraction(l1)] if l1 < math.inf else []) + ([int(l0) * each] if l0 < math.inf else [])
+    return l0, each, min(totals)

@@ -1,7 +1,8 @@
-"""Compute in float64 whatever the user's global JAX setting is."""
+"""Compute in true float64, whatever the user's global JAX settings are."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -15,8 +16,41 @@ Real: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_IEEE_PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
 
-def refuse_float32_tracing(*trees: Any) -> None:
+# The library mixes integers and floats, broadcasts across ranks, and uses NaN and inf as data.
+_SETTINGS: tuple[tuple[Any, object], ...] = (
+    (jax.enable_x64, True),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+)
+
+
+@contextlib.contextmanager
+def library_settings() -> Iterator[None]:
+    """Give this thread the JAX settings that the library is written for, for a moment."""
+    with contextlib.ExitStack() as stack:
+        for setting, value in _SETTINGS:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield
+
+
+def require_float64(devices: Iterable[Any] = ()) -> None:
+    """Raise unless these devices, or by default JAX's default one, have IEEE float64."""
+    for device in tuple(devices) or (jax.default_device.value or jax.default_backend(),):
+        platform = getattr(device, "platform", device)
+        if platform.lower() not in _IEEE_PLATFORMS:
+            raise RuntimeError(
+                f"r2dpjax needs true float64, which the {platform} platform is not known to have, "
+                "and less precision can under-report epsilon. Use a CPU or a GPU: set "
+                'JAX_PLATFORMS=cpu, or work inside jax.default_device("cpu").'
+            )
+
+
+def refuse_float32_tracing(*trees: object) -> None:
     """Raise if a transformation with x64 off has already rounded these values."""
     if not jax.enable_x64.value and is_traced(*trees):
         raise RuntimeError(
@@ -39,15 +73,16 @@ def to_numpy(tree: T) -> T:
 
 
 def float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a function with x64 on. If it is off outside, hand back NumPy values."""
+    """Run a function under `library_settings`. If x64 is off outside, hand back NumPy values."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.enable_x64.value:
-            return function(*args, **kwargs)
+        require_float64()
         refuse_float32_tracing(args, kwargs)
-        with jax.enable_x64(True):
+        with library_settings():
             result = function(*args, **kwargs)
+        if jax.enable_x64.value:
+            return result
         refuse_float32_tracing(result)  # under jit even constant arguments give a tracer
         return to_numpy(result)
 

@@ -1,0 +1,1 @@
+"""Pairs of output distributions on neighbouring inputs, from which every guarantee follows."""
