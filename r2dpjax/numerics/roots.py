@@ -1,49 +1,49 @@
 """Elementwise roots of increasing functions, with implicit derivatives of every order."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.derivatives import with_derivative
+from r2dpjax.numerics.types import Numeric
 
 Function = Callable[[Array], Array]
 
+_RESOLUTION = 4e-15
+"""About 18 units in the last place: a smaller secant step is the function's own rounding."""
+
+_NEAR_ZERO = 1e-6
+"""A tiny step means convergence only at a value this small. Elsewhere it means a jump."""
+
 
 def implicit(residual: Function, root: Array) -> Array:
-    """Give a known root of an elementwise ``residual`` the derivatives that it implies.
+    """Give a known root of an elementwise ``residual`` its derivatives, of every order.
 
-    Call it outside `jax.lax.scan` and `jax.lax.map`. Reverse mode drops custom rules inside
-    those, and second derivatives then come out wrong.
+    They follow from the implicit function theorem. Unlike `jax.lax.custom_root`, this traces no
+    derivative until one is asked for, and stays right inside `jax.lax.scan`.
     """
     root = jax.lax.stop_gradient(root)
-    traced = jax.make_jaxpr(residual)(root)
-    return _root_of(traced.jaxpr, root, *traced.consts)
+    return _root_of(jax.make_jaxpr(residual)(root), root)
 
 
-# Unlike `jax.lax.custom_root`, this traces no derivative until one is asked for.
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root_of(jaxpr: Any, root: Array, *inputs: Any) -> Array:
-    return root
+def _root_of(traced: Any, root: Array) -> Array:
+    return with_derivative(root, functools.partial(_root_tangent, traced.jaxpr), *traced.consts)
 
 
-@functools.partial(_root_of.defjvp, symbolic_zeros=True)
-def _root_jvp(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root, inputs = _root_of(jaxpr, *primals), primals[1:]
-    moving = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
-
-    def residual(x: Array, moved: dict[int, Any]) -> Array:
+def _root_tangent(
+    jaxpr: Any, root: Array, inputs: Sequence[Array], tangents: dict[int, Array]
+) -> Array:
+    def residual(x: Array, moved: dict[int, Array]) -> Array:
         return jax.core.eval_jaxpr(jaxpr, [moved.get(i, y) for i, y in enumerate(inputs)], x)[0]
 
     slope = jax.jvp(lambda x: residual(x, {}), (root,), (jnp.ones_like(root),))[1]
-    change = jax.jvp(
-        functools.partial(residual, root), ({i: inputs[i] for i in moving},), (moving,)
-    )
-    return root, -change[1] / slope
+    moving = {i: inputs[i] for i in tangents}
+    change = jax.jvp(functools.partial(residual, root), (moving,), (tangents,))[1]
+    return -change / slope
 
 
 class _Search(NamedTuple):
@@ -58,13 +58,13 @@ class _Search(NamedTuple):
 
 
 def find_root(
-    function: Function, guess: Array, low: Real, high: Real, tolerance: float = 4e-15
+    function: Function, guess: Array, low: Numeric, high: Numeric, tolerance: float = _RESOLUTION
 ) -> Array:
     """Find where an elementwise increasing function crosses 0, without derivatives.
 
-    The method is the secant inside a bracket, with bisection when that stalls. Its first step
-    assumes slope 1, which suits a logarithm as a function of a logarithm. NaN counts as
-    positive. With no crossing in ``[low, high]`` the result is the nearer end. ``guess`` has
+    This is the secant method, safeguarded by bisection when it leaves the bracket or stalls. Its
+    first step assumes slope 1, which suits a logarithm as a function of a logarithm. NaN counts
+    as positive. With no crossing in ``[low, high]`` the result is the nearer end. ``guess`` has
     the result's shape.
     """
 
@@ -75,7 +75,7 @@ def find_root(
         slope = jnp.where(s.step == 0, 1.0, (value - s.last_value) / (s.x - s.last_x))
         move = jnp.where(value == 0, 0.0, -value / slope)
         resolution = tolerance * jnp.maximum(1.0, jnp.abs(s.x))
-        converged = (jnp.abs(move) <= resolution) & (jnp.abs(value) < 1e-6)
+        converged = (jnp.abs(move) <= resolution) & (jnp.abs(value) < _NEAR_ZERO)
         inside = (s.x + move > low) & (s.x + move < high)
         shrinking = (s.step < 8) | (jnp.abs(move) < 0.6 * s.last_move)
         reach = 2.0 ** (s.step + 1.0)
@@ -93,7 +93,7 @@ def find_root(
 
 
 def increasing_root(
-    function: Function, guess: Array, low: Real, high: Real, tolerance: float = 4e-15
+    function: Function, guess: Array, low: Numeric, high: Numeric, tolerance: float = _RESOLUTION
 ) -> Array:
     """Return `find_root`'s result, differentiable in whatever ``function`` closes over."""
     traced = jax.make_jaxpr(function)(guess)
@@ -101,4 +101,4 @@ def increasing_root(
     root = find_root(
         lambda x: jax.core.eval_jaxpr(traced.jaxpr, fixed, x)[0], guess, low, high, tolerance
     )
-    return _root_of(traced.jaxpr, root, *traced.consts)
+    return _root_of(traced, root)

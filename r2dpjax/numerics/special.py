@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.derivatives import with_derivative
+from r2dpjax.numerics.types import Numeric
 
 # log(sinh(x/2) / (x/2)) = sum over n of B(2n) x^(2n) / (2n (2n)!), with B the Bernoulli numbers.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -32,15 +33,19 @@ def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array
     return value, slope
 
 
-def horner(coefficients: Sequence[float], x: Real) -> Real:
+def horner(coefficients: Sequence[float], x: Array) -> Array:
     """Evaluate a polynomial whose coefficients start with the constant term."""
-    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+    total: Numeric = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return jnp.asarray(total)
 
 
-def elementwise(function: Callable[[Real], Array], orders: int = 2) -> Callable[[Real], Array]:
+def elementwise(function: Callable[[Array], Array], orders: int = 2) -> Callable[[Array], Array]:
     """Differentiate a function of one number in forward mode, whatever mode its caller uses.
 
     The derivatives are the same, and reverse over reverse mode compiles to much less code.
+    Where a scan drops the rule, ``function`` itself is differentiated, which is as right.
     """
     if orders == 0:
         return function
@@ -51,7 +56,7 @@ def elementwise(function: Callable[[Real], Array], orders: int = 2) -> Callable[
 
 
 @elementwise
-def log_exprel(x: Real) -> Array:
+def log_exprel(x: Array) -> Array:
     """Return log((e^x - 1) / x), the log-MGF of the uniform law on [0, 1]."""
     small = jnp.abs(x) < 0.7
     near = jnp.where(small, x, 0.0)
@@ -74,16 +79,16 @@ def quick_log(x: Array) -> Array:
     return exponent.astype(jnp.int32) * math.log(2) + s * horner(_TWO_ATANH, s * s)
 
 
-@jax.custom_jvp
-def expm1(x: Real) -> Array:
+def expm1(x: Numeric) -> Array:
     """Return e^x - 1. JAX derives its own as 1 + expm1(x), which is 0 below x = -37."""
-    return jnp.expm1(x)
+    return with_derivative(jnp.expm1(jax.lax.stop_gradient(x)), _expm1_tangent, x)
 
 
-expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
+def _expm1_tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
+    return tangents[0] * jnp.exp(inputs[0])
 
 
-def log_mix(probs: Sequence[Real], logs: Sequence[Real]) -> Array:
+def log_mix(probs: Sequence[Numeric], logs: Sequence[Numeric]) -> Array:
     """Return log(sum of p * e^l) for probabilities that add up to 1.
 
     A result near 0 keeps its relative accuracy, and a term of probability 0 has no effect on

@@ -1,0 +1,93 @@
+"""Custom derivatives that hold at every order, also inside `jax.lax.scan` and `jax.lax.map`.
+
+Reverse mode partially evaluates the body of a scan, and partial evaluation replaces each
+`jax.custom_jvp` function by its body. A second derivative then sees no rule, and is silently
+wrong wherever the body stops a gradient. A primitive cannot be inlined, so the rules here are
+carried by one. It compiles to nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from r2dpjax.numerics.types import Numeric
+
+TangentRule: TypeAlias = Callable[[Array, Sequence[Array], dict[int, Array]], Array]
+"""Maps a result, its inputs, and the tangents of those that move, by position, to its tangent."""
+
+
+def with_derivative(value: Array, rule: TangentRule, *inputs: Numeric) -> Array:
+    """Return ``value``, whose derivative in ``inputs`` is given by ``rule``.
+
+    The rule is linear in the tangents and must not close over a traced value. It is traced only
+    when a derivative is asked for, and differentiated in turn for the higher ones.
+    """
+    return _with_derivative.bind(jax.lax.stop_gradient(value), *inputs, rule=rule)
+
+
+def zero_with_derivatives_of(x: Array) -> Array:
+    """Return x - stop_gradient(x), for which x is not computed unless it is differentiated."""
+    return with_derivative(jnp.zeros_like(x), lambda _, __, tangents: tangents[0], x)
+
+
+def nan_derivative(parameter: Numeric, where: Array | bool = True) -> Array:
+    """Return ones, whose derivatives in ``parameter`` are NaN where ``where`` holds.
+
+    A result that is multiplied by this keeps its value and its derivatives in everything else,
+    in forward and reverse mode. Mixed derivatives that involve ``parameter`` are NaN too.
+    """
+    moving = jnp.where(where, parameter, 0.0)
+    return with_derivative(jnp.ones_like(moving), _nan_tangent, moving)
+
+
+def _nan_tangent(one: Array, _: Sequence[Array], tangents: dict[int, Array]) -> Array:
+    return _nan_unless_zero.bind(one * tangents[0])  # the factor makes higher derivatives NaN too
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], rule: TangentRule) -> tuple[Array, Any]:
+    result = _with_derivative.bind(*primals, rule=rule)
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(tangents[1:])
+        if not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+    }
+    if not moving:
+        return result, ad.Zero(jax.typeof(result).to_tangent_aval())
+    return result, rule(result, primals[1:], moving)
+
+
+def _batch(args: Sequence[Array], axes: Sequence[Any], rule: TangentRule) -> tuple[Array, int]:
+    value = jax.vmap(lambda value, *_: value, tuple(axes))(*args)
+
+    def batched(result: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
+        in_axes = 0, tuple(axes[1:]), {i: axes[1 + i] for i in tangents}
+        return jax.vmap(rule, in_axes)(result, tuple(inputs), tangents)
+
+    return _with_derivative.bind(value, *args[1:], rule=batched), 0
+
+
+_with_derivative = Primitive("r2dpjax_with_derivative")
+_with_derivative.def_impl(lambda value, *_, rule: value)
+_with_derivative.def_abstract_eval(lambda value, *_, rule: value)
+mlir.register_lowering(_with_derivative, lambda _, value, *__, rule: [value])
+ad.primitive_jvps[_with_derivative] = _jvp
+batching.primitive_batchers[_with_derivative] = _batch
+
+
+def _times_nan(tangent: Array) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+# Multiplication by NaN, with 0 · NaN = 0. A plain product would spread NaN over every column of a
+# forward-mode Jacobian, and reverse mode cannot transpose a comparison of tangents.
+_nan_unless_zero = Primitive("r2dpjax_nan_unless_zero")
+_nan_unless_zero.def_impl(_times_nan)
+_nan_unless_zero.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_nan_unless_zero, mlir.lower_fun(_times_nan, multiple_results=False))
+ad.deflinear2(_nan_unless_zero, lambda cotangent, _: [_nan_unless_zero.bind(cotangent)])
+batching.defvectorized(_nan_unless_zero)
