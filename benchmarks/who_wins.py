@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 import r2dpjax as r2
 from r2dpjax.io.atomic import replacing
-from r2dpjax.plotting import STYLES
+from r2dpjax.search.solvers.rows import ROWS
 
 EPSILONS = (0.1, 0.5, 1.0, 2.0, 5.0, 10.0)
 GAMMAS = (0.01, 0.1, 0.5, 1.0, 3.0, 10.0)
@@ -33,7 +33,7 @@ NAMES = {
 def _draw(panel: Any, title: str, found: r2.Comparison) -> None:
     """Colour each cell by its winner, and write its usefulness above Laplace's."""
     winners, laplace = found.winner, found["laplace"].value
-    panel.imshow([[to_rgb(STYLES[name][0]) for name in row] for row in winners], origin="lower")
+    panel.imshow([[to_rgb(ROWS[name].colour) for name in row] for row in winners], origin="lower")
     for (i, j), name in np.ndenumerate(winners):
         text = f"{found[name].value[i, j]:.3f}\n{laplace[i, j]:.3f}"
         panel.text(j, i, text, ha="center", va="center", color="white", fontsize=9)
@@ -56,7 +56,7 @@ def main() -> None:
         _draw(panel, title, found)
         for name in (name for name in NAMES if name in found):
             print(title, name, found[name].value.round(4), sep="\n", flush=True)
-    patches = [Patch(color=STYLES[name][0], label=label) for name, label in NAMES.items()]
+    patches = [Patch(color=ROWS[name].colour, label=label) for name, label in NAMES.items()]
     figure.legend(handles=patches, loc="outside lower center", ncols=5, frameon=False)
     figure.suptitle("The winner's usefulness, above Laplace's")
     with replacing(out) as temporary:

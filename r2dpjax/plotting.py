@@ -9,22 +9,13 @@ import numpy as np
 from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.metrics import Usefulness
 from r2dpjax.numerics.imports import optional
-from r2dpjax.search import Comparison, Grid
+from r2dpjax.search.compare import Comparison
+from r2dpjax.search.grid import Grid
+from r2dpjax.search.solvers.rows import ROWS
 
 FORMATS = ("png", "svg", "pdf")
 _MOST_PANELS = 12
 _SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
-STYLES = {
-    "laplace": ("#555555", "-"),
-    "gaussian": ("#999999", "--"),
-    "ensemble": ("#56b4e9", "-"),
-    "best_r2dp": ("#0072b2", "-"),
-    "r2dp_gaussian": ("#009e73", "-"),
-    "staircase_l1": ("#e69f00", "--"),
-    "staircase_l2": ("#cc79a7", ":"),
-    "staircase_tuned": ("#d55e00", "-"),
-}
-"""A colour and a line for each row of a comparison, distinct to colour-blind readers too."""
 
 
 def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) -> Any:
@@ -65,7 +56,7 @@ def _draw_comparison(figure: Any, comparison: Comparison) -> None:
     scale = float(comparison["laplace"].mechanism.quantile(0.75)) / np.log(2)
     x, sizes = np.linspace(-5, 5, 2001) * scale, np.geomspace(0.01, 40, 800) * scale
     for name, solution in rows.items():
-        colour, line = STYLES[name]
+        colour, line = ROWS[name].colour, ROWS[name].line
         label = f"{comparison.label(name)}: {solution.value:.4g}"
         label += " (winner)" * (name == comparison.winner)
         mechanism = solution.mechanism

@@ -40,7 +40,7 @@ def designs(
 ) -> Iterator[Design]:
     """Yield each row of `r2.compare` at each ε, and for ``counts`` the geometric mechanism.
 
-    Every problem is posed for one answer, so that the experiments share compiled programs. If one
+    Every problem is stated for one answer, so that the experiments share compiled programs. If one
     person moves l0 answers by the whole sensitivity, that is the vector problem at l0 · ε.
     """
     comparison = r2.compare(
@@ -54,10 +54,10 @@ def designs(
     if counts:
         for epsilon in map(float, epsilons):
             geometric = Geometric(epsilon)
-            yield Design("geometric", epsilon, geometric, is_closed_form(metric, geometric))
+            yield Design("geometric", epsilon, geometric, _exact_value(metric, geometric))
 
 
-def is_closed_form(metric: r2.Metric, geometric: Geometric) -> float:
+def _exact_value(metric: r2.Metric, geometric: Geometric) -> float:
     if isinstance(metric, r2.Usefulness):
         return geometric.usefulness(float(metric.gamma))
     return geometric.lp(float(metric.p)) if isinstance(metric, r2.Lp) else np.nan

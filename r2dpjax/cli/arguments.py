@@ -5,6 +5,8 @@ import importlib.metadata
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from r2dpjax.search.solvers.rows import ROWS
+
 # For each metric, its class and the options that it takes, by the constructor's names.
 METRICS: dict[str, tuple[str, dict[str, Any]]] = {
     "usefulness": ("Usefulness", {"gamma": "gamma"}),
@@ -25,10 +27,6 @@ LAWS = (
     "TruncatedNormal",
     "NoncentralChi2",
     "Rayleigh",
-)
-ROWS = (
-    *("laplace", "gaussian", "ensemble", "best_r2dp", "r2dp_gaussian"),
-    *("staircase_l1", "staircase_l2", "staircase_tuned", "winner"),
 )
 _MOST_VALUES = 10**7
 
@@ -113,7 +111,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--linf", type=float, help="by how much each")
     add("--l1", type=float, help="by how much in all")
     add = design.add_argument_group("the output").add_argument
-    add("--row", choices=ROWS, help="what to report and save (default: the best in --family)")
+    rows = [*ROWS, "winner"]
+    add("--row", choices=rows, help="what to report and save (default: the best in --family)")
     add("--no-ensemble", action="store_true", help="skip the ensemble, which is slow to compile")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="FILE", help="save the mechanism, for r2.load and r2dpjax account")

@@ -10,7 +10,9 @@ import r2dpjax as r2
 from r2dpjax import files
 from r2dpjax.cli import common
 from r2dpjax.io.atomic import check_writable
+from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.plotting import check_picture
+from r2dpjax.search.solvers.rows import ROWS
 
 
 def run(options: argparse.Namespace) -> None:
@@ -22,11 +24,8 @@ def run(options: argparse.Namespace) -> None:
         if options.family or row == "ensemble":
             raise ValueError("--no-ensemble cannot go with --family or --row ensemble")
         arguments["family"] = None
-    if "gaussian" in row and not options.delta and options.order is None:
-        raise ValueError(f"--row {row} needs --delta or --order: Gaussian noise has no pure ε")
     sensitivity = _sensitivity(options)
-    if "staircase" in row and (options.l1 or options.linf) and not options.l0:
-        raise ValueError(f"--row {row} needs --l0: each changed entry costs a stair")
+    _check_row(row, options)
     if options.out:
         check_writable(options.out)
     if options.plot:
@@ -34,7 +33,7 @@ def run(options: argparse.Namespace) -> None:
 
     with common.waiting("Solving. The first run of its kind compiles for up to a few minutes."):
         comparison = r2.compare(kind(**parameters), options.epsilon, sensitivity, **arguments)
-    row = comparison.winner if row == "winner" else row
+    row = str(comparison.winner) if row == "winner" else row
     solution = comparison[row]
     if not solution.success:
         raise ValueError(solution.message)
@@ -48,7 +47,20 @@ def run(options: argparse.Namespace) -> None:
         common.show(*_report(comparison, row, options))
 
 
-def _sensitivity(options: argparse.Namespace) -> Any:
+def _check_row(name: str, options: argparse.Namespace) -> None:
+    """Refuse a row that the comparison would lack, before anything is compiled."""
+    has = {
+        "delta": options.delta,
+        "order": options.order is not None,
+        "family": not options.no_ensemble,
+        "l0": options.l0 or not (options.l1 or options.linf),
+    }
+    if name in ROWS and not ROWS[name].applies({need for need in has if has[need]}):
+        flags = " or ".join(f"--{need}" for need in ROWS[name].needs)
+        raise ValueError(f"--row {name} needs {flags}, since that noise has no guarantee otherwise")
+
+
+def _sensitivity(options: argparse.Namespace) -> SensitivityLike:
     vector = options.l0, options.linf, options.l1
     if vector == (None, None, None):
         return 1.0 if options.sensitivity is None else options.sensitivity
@@ -76,7 +88,7 @@ def _record(comparison: r2.Comparison, row: str) -> dict[str, Any]:
 
 
 def _report(comparison: r2.Comparison, row: str, options: argparse.Namespace) -> list[Any]:
-    metric, best, winner = comparison.metric, comparison["best_r2dp"], comparison.winner
+    metric, best, winner = comparison.metric, comparison["best_r2dp"], str(comparison.winner)
     guarantee = f"ε = {options.epsilon:g}"
     guarantee += f", δ = {options.delta:g}" * bool(options.delta)
     guarantee += "" if options.order is None else f" in Rényi DP of order {options.order:g}"
@@ -87,17 +99,17 @@ def _report(comparison: r2.Comparison, row: str, options: argparse.Namespace) ->
         style = "bold" if name == winner else None
         table.add_row(comparison.label(name), name, f"{s.value:.6g}", spent, style=style)
     if not best.certified:
-        verdict = "There is no certificate for this metric and guarantee."
+        proof = "There is no certificate for this metric and guarantee."
     elif best.laplace_optimal:
-        verdict = "Plain Laplace noise is already the best of all laws."
+        proof = "Plain Laplace noise is already the best of all laws."
     else:
-        verdict = f"No R²DP law can beat {best.bound:.6g} (gap {best.gap:.0e})."
+        proof = f"No R²DP law can beat {best.bound:.6g} (gap {best.gap:.0e})."
     direction = "higher" if metric.maximize else "lower"
     title = type(metric).__name__ if options.prior else metric
     return [
         f"{title} at {guarantee}; {direction} is better.",
         table,
-        f"Winner: {comparison.label(winner)}. {verdict}",
+        f"Winner: {comparison.label(winner)}. {proof}",
         f"{comparison.label(row)}: {common.brief(comparison[row].mechanism)}",
         *([f"Saved it to {options.out}."] if options.out else []),
     ]

@@ -5,36 +5,23 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import R2DPGaussian, VectorSensitivity
-from r2dpjax.metrics import Lp, Metric
-from r2dpjax.numerics.precision import Real, float64
-from r2dpjax.search import baselines
-from r2dpjax.search.chunks import run_batch
-from r2dpjax.search.family.members import THREE_LAWS
-from r2dpjax.search.guarantees import Pure
-from r2dpjax.search.optimize import AnyMetric, as_key, search
-from r2dpjax.search.problem import flatten, make_problem
-from r2dpjax.search.settings import Settings
+from r2dpjax.mechanisms import R2DP, VectorSensitivity
+from r2dpjax.mechanisms.sensitivity import SensitivityLike
+from r2dpjax.metrics import Metric
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.search.family.members import THREE_LAWS, FamilyLike
+from r2dpjax.search.guarantees import Approximate, Renyi
+from r2dpjax.search.optimize import solve
+from r2dpjax.search.problem import MetricLike, make_problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.tighten import can_tighten, tighten
-from r2dpjax.search.two_rate.certificate import is_certifiable
+from r2dpjax.search.solvers.rows import ROWS
 
-LABELS = {
-    "laplace": "Laplace",
-    "gaussian": "Gaussian",
-    "ensemble": "R²DP, ensemble",
-    "best_r2dp": "R²DP, best of all laws",
-    "r2dp_gaussian": "R²DP Gaussian, two rates",
-    "staircase_l1": "Staircase for ℓ1",
-    "staircase_l2": "Staircase for ℓ2",
-    "staircase_tuned": "Staircase for this metric",
-}
-_PREFERENCE = ("laplace", "gaussian", "staircase_tuned", "best_r2dp")
 _TIE = 1e-7
+"""Values this close, relatively, differ only by the margins that their solvers left."""
 
 
 class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
@@ -56,9 +43,9 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
         return len(self.names)
 
     @property
-    def winner(self) -> Any:
+    def winner(self) -> str | np.ndarray:
         """The best row's name, or an array of names. In a tie the simpler mechanism wins."""
-        names = [name for name in dict.fromkeys((*_PREFERENCE, *self)) if name in self]
+        names = sorted(self, key=lambda name: ROWS[name].rank)
         sign = -1 if self.metric.maximize else 1
         losses = np.nan_to_num([sign * np.asarray(self[name].value) for name in names], nan=np.inf)
         best = losses.min(0)
@@ -70,7 +57,7 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
     def label(self, name: str) -> str:
         """Return a row's name in words."""
         unproved = name == "best_r2dp" and not np.any(self[name].certified)
-        return "R²DP, two rates" if unproved else LABELS[name]
+        return "R²DP, two rates" if unproved else ROWS[name].label
 
     def __repr__(self) -> str:
         if np.ndim(self.solutions[0].value):
@@ -84,14 +71,14 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
 
 @float64
 def compare(
-    metric: AnyMetric,
-    epsilon: Real,
-    sensitivity: Any = 1.0,
-    family: Any = THREE_LAWS,
+    metric: MetricLike,
+    epsilon: ArrayLike,
+    sensitivity: SensitivityLike = 1.0,
+    family: FamilyLike | None = THREE_LAWS,
     *,
-    delta: Real = 0.0,
-    order: Real = None,
-    compositions: Real = 1,
+    delta: ArrayLike = 0.0,
+    order: ArrayLike | None = None,
+    compositions: ArrayLike = 1,
     method: str = "best",
     key: Array | None = None,
     **search_settings: Any,
@@ -113,31 +100,21 @@ def compare(
     staircase_tuned     0.936473         5  <- winner
     """
     problem = make_problem(metric, epsilon, sensitivity, delta, order, compositions, method)
-    key, tight = as_key(key), can_tighten(problem, method)
-    designs: dict[str, Any] = {
-        "laplace": baselines.laplace,
-        "best_r2dp": Settings.of(problem, **search_settings),
+    if search_settings.get("noise") not in (None, R2DP):
+        raise ValueError("compare designs every kind of noise: leave noise out, or use optimize")
+    vector = problem.sensitivity if isinstance(problem.sensitivity, VectorSensitivity) else None
+    has = {
+        "delta": isinstance(problem.guarantee, Approximate),
+        "order": isinstance(problem.guarantee, Renyi),
+        "family": family is not None,
+        "l0": vector is None or np.all(vector.l0 < np.inf),
     }
-    if family is not None:
-        designs["ensemble"] = Settings.of(problem, family, **search_settings)
-    if not isinstance(problem.guarantee, Pure):
-        designs["gaussian"] = baselines.gaussian
-        designs["r2dp_gaussian"] = Settings.of(problem, None, R2DPGaussian, **search_settings)
-    if not isinstance(sensitivity, VectorSensitivity) or np.all(sensitivity.l0 < np.inf):
-        for name, tuned_for in (("l1", Lp(1.0)), ("l2", Lp(2.0)), ("tuned", None)):
-            designs[f"staircase_{name}"] = jax.tree_util.Partial(
-                baselines.staircase, tuned_for=tuned_for
-            )
-
-    def solve(design: Any) -> Solution:
-        if isinstance(design, Settings):
-            solution = search(problem, design, key)
-            return tighten(problem, solution, key, design) if tight else solution
-        solution = run_batch(baselines.solve_baseline, flatten(problem), design, key, size=1)
-        return tighten(problem, solution, key) if tight else solution
-
-    rows = {name: solve(designs[name]) for name in LABELS if name in designs}
-    if is_certifiable(problem):
-        best = rows["best_r2dp"]
-        rows["laplace"] = dataclasses.replace(rows["laplace"], laplace_optimal=best.laplace_optimal)
+    given, options = {name for name in has if has[name]}, {"family": family, **search_settings}
+    # All solvers are built first, so that a bad setting is refused before any of them compiles.
+    solvers = {
+        name: row.solver(problem, options) for name, row in ROWS.items() if row.applies(given)
+    }
+    rows = {name: solve(problem, solver, key, method) for name, solver in solvers.items()}
+    proved = rows["best_r2dp"].laplace_optimal
+    rows["laplace"] = dataclasses.replace(rows["laplace"], laplace_optimal=proved)
     return Comparison(problem.metric, tuple(rows), tuple(rows.values()))

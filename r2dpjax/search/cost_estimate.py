@@ -17,18 +17,27 @@ from r2dpjax.mechanisms import Mechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.quadrature import panels
 from r2dpjax.numerics.roots import find_root, increasing_root
-from r2dpjax.numerics.special import log_exprel
+from r2dpjax.pairs.renyi import epsilon_at_order, from_log_excess, log_weight
 
 # Panel edges in log(distance / scale).
 _OUTWARD = np.concatenate([[-9, -6, -4, -2.5], np.arange(-1.5, 7, 0.2), np.arange(7, 31), [34, 40]])
 _INWARD = np.concatenate([[0.0], np.exp(np.arange(-13.0, -1)), [0.25, 0.5, 0.75, 1.0]])
 _NODES = 6
 
+_MOST_ENTRIES = 1e3
+"""Stands in for an unbounded l0, as a multiple of the fewest entries that can hold the change."""
+
+_LEAST_LOG_DENSITY = -1e7
+"""Below this, a difference of two log-densities is mostly rounding."""
+
+_LEAST_LOSS = 1e-100  # keeps log(loss) finite
+
 
 class CostEstimate(NamedTuple):
-    """The positive privacy losses of one entry, along the last axis. They fix the others.
+    """One entry's positive privacy losses, along the last axis. By symmetry they fix the rest.
 
-    The first axis runs over the ways to spread a change, each over ``entries`` entries.
+    The first axis runs over the ways to spread a change evenly: over the fewest ``entries`` that
+    can hold it, and over the most.
     """
 
     log_mass: Array
@@ -41,7 +50,7 @@ class CostEstimate(NamedTuple):
         l0, linf, l1 = bounds(mechanism.sensitivity)
         entries = jnp.ones(1)
         if isinstance(mechanism.sensitivity, VectorSensitivity):
-            entries = jnp.stack([l1 / linf, jnp.minimum(l0, 1e3 * l1 / linf)])
+            entries = jnp.stack([l1 / linf, jnp.minimum(l0, _MOST_ENTRIES * l1 / linf)])
 
         def sample(shift: Array) -> tuple[Array, Array]:
             outward = panels(np.append(0.0, np.exp(_OUTWARD)) * mechanism.noise_scale(), _NODES)
@@ -49,18 +58,17 @@ class CostEstimate(NamedTuple):
             own, weights = map(jnp.concatenate, zip(outward, inward, strict=True))
             other = jnp.concatenate([shift + outward[0], shift - inward[0]])
             here, there = mechanism.log_density(jnp.stack([own, other]))
-            seen = here > -1e7  # further out, the difference is rounding noise
-            loss = jnp.where(seen, jnp.maximum(here - there, 1e-100), 1e-100)
-            return jnp.where(seen, here + jnp.log(weights), -1e7), loss
+            seen = here > _LEAST_LOG_DENSITY
+            loss = jnp.where(seen, jnp.maximum(here - there, _LEAST_LOSS), _LEAST_LOSS)
+            return jnp.where(seen, here + jnp.log(weights), _LEAST_LOG_DENSITY), loss
 
         return cls(*jax.vmap(sample)(l1 / entries), entries)
 
     def renyi(self, t: Array) -> Array:
         """Estimate the Rényi DP of order 1 + t."""
         t, loss = jnp.clip(t, 1e-9, 1e9), self.loss
-        weight = jnp.log(-t * loss * jnp.expm1(-(1 + t) * loss)) + log_exprel(t * loss)
-        each = jax.nn.softplus(logsumexp(self.log_mass + weight, axis=-1)) / t
-        return (self.entries * each).max()
+        log_excess = logsumexp(self.log_mass + t * loss + log_weight(t, loss), axis=-1)
+        return (self.entries * from_log_excess(t, log_excess)).max()
 
     def one_use(self, delta: Array) -> Array:
         """Estimate the ε of one use with a scalar sensitivity."""
@@ -74,16 +82,17 @@ class CostEstimate(NamedTuple):
         return jnp.exp(increasing_root(excess, guess, -40.0, 20.0, 1e-11))
 
     def many_uses(self, delta: Array, count: Array) -> Array:
-        """Estimate ε by the Rényi route."""
+        """Estimate ε by the Rényi route, at the best order."""
 
-        def bound(sketch: CostEstimate, delta: Array, count: Array, log_t: Array) -> Array:
+        def bound(losses: CostEstimate, delta: Array, count: Array, log_t: Array) -> Array:
             t = jnp.exp(log_t)
-            return count * sketch.renyi(t) - jnp.log1p(1 / t) - jnp.log(delta * (1 + t)) / t
+            return epsilon_at_order(t, count * losses.renyi(t), jnp.log(delta))
 
         fixed = jax.lax.stop_gradient((self, delta, count))
 
-        def balance(log_t: Array) -> Array:
+        def stationarity(log_t: Array) -> Array:
+            # This has the sign of the bound's slope, and is nearly linear in log t.
             slope = jax.jvp(lambda y: bound(*fixed, y), (log_t,), (jnp.ones(()),))[1]
             return jnp.log(jnp.maximum(1 - jnp.exp(log_t) * slope / jnp.log(fixed[1]), 1e-15))
 
-        return bound(self, delta, count, find_root(balance, jnp.ones(()), -10.0, 20.0, 1e-4))
+        return bound(self, delta, count, find_root(stationarity, jnp.ones(()), -10.0, 20.0, 1e-4))

@@ -1,13 +1,16 @@
 """What a sweep returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from r2dpjax.numerics.imports import optional
-from r2dpjax.numerics.precision import Real
 from r2dpjax.search.solution import Solution, Status
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 class Axes(dict[str, np.ndarray]):
@@ -23,14 +26,14 @@ class Grid(Solution):
         axes: The coordinates by name, in the order of the array axes.
     """
 
-    laplace: Real
-    gain: Real
+    laplace: np.ndarray
+    gain: np.ndarray
     axes: Axes
 
-    def __getitem__(self, index: Real) -> Solution:
+    def __getitem__(self, index: Any) -> Solution:
         return Solution(**{name: getattr(self, name) for name in Solution.__annotations__})[index]
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """Return an ``xarray.Dataset``, with a variable for each result and law parameter."""
         xarray = optional("xarray", "grids")
         dims = [name for name, values in self.axes.items() if values.ndim]
@@ -50,7 +53,7 @@ class Grid(Solution):
         }
         return dataset
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """Return a ``pandas.DataFrame`` with a row for each cell, indexed by its coordinates."""
         dataset = self.to_xarray()
         single = [name for name, values in self.axes.items() if not values.ndim]

@@ -1,6 +1,7 @@
 """The privacy constraints that a search can be put under."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,19 +12,25 @@ from jax import Array
 from r2dpjax import accounting
 from r2dpjax.accounting.pure import pure_epsilon, r2dp_epsilon
 from r2dpjax.mechanisms import R2DP, Mechanism
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.roots import increasing_root
 from r2dpjax.search.cost_estimate import CostEstimate
 
 MARGIN = 5e-10
 """A search aims this far under its target, relatively, to leave room for rounding."""
 
+_COST_NOISE = 4e-15
+"""The absolute rounding error of one use's cost, which is a difference of logarithms near 1. For
+a tiny target it outweighs `MARGIN`."""
+
+LARGEST_MARGIN = 1e-4
+"""The most that is given up for that. If it is not enough, the closing check says so."""
+
 
 class Guarantee(eqx.Module):
     """``compositions`` uses of the mechanism may cost ``epsilon`` in all."""
 
-    epsilon: Real
-    compositions: Real
+    epsilon: Array
+    compositions: Array
 
     @abc.abstractmethod
     def cost(self, mechanism: Mechanism) -> Array:
@@ -33,26 +40,31 @@ class Guarantee(eqx.Module):
     def estimate(self, mechanism: Mechanism) -> Array:
         """Return the cost of a law's mechanism as the search sees it, which may be too low."""
 
+    def tightest_cost(self, mechanism: Mechanism, count: float) -> float:
+        """Return what ``count`` uses of one mechanism cost, by an accountant on the host."""
+        uses = jnp.asarray(count, float)
+        return float(dataclasses.replace(self, compositions=uses).cost(mechanism))
+
     def calibrate(
-        self, make: Callable[[Array], Mechanism], guess: Array, *, rough: bool = False
+        self, make: Callable[[Array], Mechanism], guess: Array, *, estimated: bool = False
     ) -> Array:
         """Return the factor at which ``make(factor)`` costs just under the target.
 
-        The cost must rise with the factor. Callers check the result with `cost`.
+        The cost, or if ``estimated`` the `estimate`, must rise with the factor. Callers check the
+        result with `cost`.
         """
-        cost = self.estimate if rough else self.cost
+        cost = self.estimate if estimated else self.cost
 
         def overspend(log_factor: Array) -> Array:
             spent = cost(make(jnp.exp(log_factor)))
             return jnp.log(jnp.maximum(spent / self.epsilon, 1e-300)) + self._margin()
 
         centre = jax.lax.stop_gradient(jnp.log(guess))
-        tolerance = 1e-4 if rough else 1e-11
+        tolerance = 1e-4 if estimated else 1e-11
         return jnp.exp(increasing_root(overspend, centre, centre - 200, centre + 200, tolerance))
 
     def _margin(self) -> Array:
-        """Add to `MARGIN` the rounding noise of a tiny cost, which is absolute."""
-        return MARGIN + jnp.minimum(4e-15 * self.compositions / self.epsilon, 1e-4)
+        return MARGIN + jnp.minimum(_COST_NOISE * self.compositions / self.epsilon, LARGEST_MARGIN)
 
 
 class Pure(Guarantee):
@@ -69,7 +81,7 @@ class Pure(Guarantee):
 class Renyi(Guarantee):
     """Rényi differential privacy of one order."""
 
-    order: Real
+    order: Array
 
     def cost(self, mechanism: Mechanism) -> Array:
         return self.compositions * accounting.rdp(mechanism, self.order)
@@ -81,7 +93,7 @@ class Renyi(Guarantee):
 class Approximate(Guarantee):
     """(ε, δ)-differential privacy: exact for ``one_use``, and otherwise by the Rényi route."""
 
-    delta: Real
+    delta: Array
     one_use: bool = eqx.field(static=True)
 
     def cost(self, mechanism: Mechanism) -> Array:
@@ -91,8 +103,11 @@ class Approximate(Guarantee):
             mechanism, delta=self.delta, compositions=self.compositions, method="renyi"
         )
 
+    def tightest_cost(self, mechanism: Mechanism, count: float) -> float:
+        return float(accounting.epsilon(mechanism, self.delta, count))
+
     def estimate(self, mechanism: Mechanism) -> Array:
-        sketch = CostEstimate.of(mechanism)
+        losses = CostEstimate.of(mechanism)
         if self.one_use:
-            return sketch.one_use(self.delta)
-        return sketch.many_uses(self.delta, self.compositions)
+            return losses.one_use(self.delta)
+        return losses.many_uses(self.delta, self.compositions)

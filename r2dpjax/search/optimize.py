@@ -1,48 +1,47 @@
 """Find the best noise."""
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
-import optax
 from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.metrics import Metric
-from r2dpjax.numerics.precision import Real, float64
-from r2dpjax.search.chunks import run_batch
-from r2dpjax.search.problem import Problem, flatten, make_problem
-from r2dpjax.search.settings import Settings
+from r2dpjax.mechanisms.sensitivity import SensitivityLike
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.search.execution.chunks import solve_batch
+from r2dpjax.search.execution.keys import as_key
+from r2dpjax.search.execution.tighten import needs_tightening, tighten
+from r2dpjax.search.family.members import FamilyLike
+from r2dpjax.search.family.optimizers import Optimizer
+from r2dpjax.search.problem import MetricLike, Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solve import call_size, solve
-from r2dpjax.search.tighten import can_tighten, tighten
-
-AnyMetric = Metric | Callable[[Mechanism], Array]
+from r2dpjax.search.solvers.base import Solver
+from r2dpjax.search.solvers.choice import choose_solver
 
 
 @float64
 def optimize(
-    metric: AnyMetric,
-    epsilon: Real,
-    sensitivity: Any = 1.0,
-    family: Any = None,
+    metric: MetricLike,
+    epsilon: ArrayLike,
+    sensitivity: SensitivityLike = 1.0,
+    family: FamilyLike | None = None,
     *,
-    delta: Real = 0.0,
-    order: Real = None,
-    compositions: Real = 1,
+    delta: ArrayLike = 0.0,
+    order: ArrayLike | None = None,
+    compositions: ArrayLike = 1,
     method: str = "best",
     noise: type[Mechanism] | None = None,
     restarts: int | None = None,
     steps: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     key: Array | None = None,
 ) -> Solution:
     """Find the law of the rate that is best for a metric, within a privacy guarantee.
 
     Arrays among the numbers and the metric's parameters broadcast, and the solution takes their
     shape. It works under jit, grad and vmap. The direct solver's whole solution has derivatives
-    of every order. With a family, the value has first derivatives by the envelope theorem, and
-    the law's own derivatives hold its shape fixed.
+    of every order. After a search in a family, the value has first derivatives by the envelope
+    theorem. Its higher ones are NaN, as are those of the law, unless the law's shape is known:
+    the family has only one, or Laplace noise is proved optimal. At `Status.STEP_LIMIT` the
+    value's first derivatives are NaN too.
 
     Args:
         metric: A metric, or any JAX function of a mechanism, which is minimized.
@@ -59,7 +58,7 @@ def optimize(
         noise: `R2DP`, the default, or `R2DPGaussian`.
         restarts: The number of starting points: by default two for each law, and at least six.
         steps: The most steps for one start: by default 400, or 1,000 with your ``optimizer``.
-        optimizer: The inner optax optimizer. The default is a batched BFGS.
+        optimizer: The inner optax optimizer. The default is Powell-damped BFGS.
         key: For the starting points and for fresh samples. The default is a fixed key.
 
     >>> import r2dpjax as r2
@@ -68,24 +67,18 @@ def optimize(
     0.6601 OPTIMAL True
     """
     problem = make_problem(metric, epsilon, sensitivity, delta, order, compositions, method)
-    settings = Settings.of(problem, family, noise, restarts, steps, optimizer)
-    key = as_key(key)
-    tight = can_tighten(problem, method)
-    solution = search(problem, settings, key)
-    return tighten(problem, solution, key, settings) if tight else solution
+    solver = choose_solver(problem, family, noise, restarts, steps, optimizer)
+    return solve(problem, solver, key, method)
 
 
-def search(problem: Problem, settings: Settings, key: Array) -> Solution:
-    """Solve a checked problem of any shape."""
-    return run_batch(solve, flatten(problem), settings, key, call_size(problem, settings))
-
-
-def as_key(key: Any) -> Array:
-    """Return a typed JAX key, which by default is a fixed one."""
-    if key is None:
-        return jax.random.key(0)
-    if getattr(key, "shape", None) == (2,) and key.dtype == "uint32":
-        return jax.random.wrap_key_data(key)
-    if not (isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
-        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    return key
+@float64
+def solve(
+    problem: Problem, solver: Solver, key: Array | None = None, method: str = "best"
+) -> Solution:
+    """Run a solver on a problem of any shape, and check what it proposes."""
+    if not solver.takes(problem):
+        raise ValueError(f"{type(solver).__name__} does not take this problem: choose another")
+    batch, key = flatten(problem), as_key(key)
+    tight = needs_tightening(batch, method)
+    solution = solve_batch(batch, solver, key)
+    return tighten(batch, solver, solution, key) if tight else solution

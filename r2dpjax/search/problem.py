@@ -2,20 +2,21 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
-from r2dpjax.mechanisms import Laplace, VectorSensitivity
-from r2dpjax.mechanisms.sensitivity import as_sensitivity
+from r2dpjax.mechanisms import Laplace, Mechanism, VectorSensitivity
+from r2dpjax.mechanisms.sensitivity import Sensitivity, SensitivityLike, as_sensitivity
 from r2dpjax.metrics.base import Data, Metric, as_metric
 from r2dpjax.numerics.checks import Interval, Rule, as_real, validate
 from r2dpjax.numerics.kernels import trusted, widen
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.tracing import array_module, is_traced
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.tracing import array_module, is_concrete, is_traced, under_transformation
+from r2dpjax.numerics.types import ArrayLike, Shape
 from r2dpjax.search.guarantees import Approximate, Guarantee, Pure, Renyi
 
 EPSILON = Interval(1e-6, 100, "[]")
@@ -24,14 +25,19 @@ COMPOSITIONS = Interval(1, 1e9, "[]")
 DELTA = Interval(0, 1)
 ORDER = Interval(1, math.inf, "[]")
 
+MetricLike: TypeAlias = Metric | Callable[[Mechanism], Array]
+
 
 class Problem(eqx.Module):
-    """What to optimize, for which query, under which guarantee."""
+    """What to optimize, for which query, under which guarantee.
+
+    ``valid`` is false where a traced argument is out of range, and on the padding of a chunk.
+    """
 
     metric: Metric
-    sensitivity: Any
+    sensitivity: Sensitivity
     guarantee: Guarantee
-    valid: Real = True
+    valid: Array = eqx.field(default=True)
 
 
 class Batch(NamedTuple):
@@ -43,42 +49,43 @@ class Batch(NamedTuple):
 
 
 def make_problem(
-    metric: Any,
-    epsilon: Real,
-    sensitivity: Any,
-    delta: Real = 0.0,
-    order: Real = None,
-    compositions: Real = 1,
+    metric: MetricLike,
+    epsilon: ArrayLike,
+    sensitivity: SensitivityLike,
+    delta: ArrayLike = 0.0,
+    order: ArrayLike | None = None,
+    compositions: ArrayLike = 1,
     method: str = "best",
 ) -> Problem:
     """Check the arguments. A concrete bad one raises, and a traced one clears ``valid``."""
     if method not in ("best", "renyi"):
         raise ValueError(f'method must be "best" or "renyi", got {method!r}')
-    sensitivity = as_sensitivity(sensitivity)
-    epsilon, delta = as_real("epsilon", epsilon), as_real("delta", delta)
+    change = as_sensitivity(sensitivity)
+    target, probability = as_real("epsilon", epsilon), as_real("delta", delta)
     count = as_real("compositions", compositions)
-    guarantee: Guarantee = Pure(epsilon, count)
-    relaxed = is_traced(delta) or np.any(delta != 0)
+    guarantee: Guarantee = Pure(target, count)
+    relaxed = is_traced(probability) or np.any(probability != 0)
     if order is not None:
         if relaxed:
             raise ValueError("give order for Rényi DP or delta for (ε, δ)-DP, but not both")
-        guarantee = Renyi(epsilon, count, as_real("order", order))
+        guarantee = Renyi(target, count, as_real("order", order))
     elif relaxed:
         once = method == "best" and not is_traced(count) and np.all(count == 1)
-        scalar = not isinstance(sensitivity, VectorSensitivity)
-        guarantee = Approximate(epsilon, count, delta, one_use=bool(once and scalar))
-    return checked(Problem(widen(as_metric(metric)), sensitivity, guarantee))
+        scalar = not isinstance(change, VectorSensitivity)
+        guarantee = Approximate(target, count, probability, one_use=bool(once and scalar))
+    return _checked(Problem(widen(as_metric(metric)), change, guarantee))
 
 
-def checked(problem: Problem) -> Problem:
+def _checked(problem: Problem) -> Problem:
     """Enforce the limits of a search."""
     guarantee, sensitivity = problem.guarantee, problem.sensitivity
     count = guarantee.compositions
     limits = [("epsilon", guarantee.epsilon, EPSILON), ("compositions", count, COMPOSITIONS)]
     if isinstance(sensitivity, VectorSensitivity):
-        xp = array_module(sensitivity)
-        sensitivity = xp.minimum(sensitivity.linf, sensitivity.l1)
-    limits.append(("sensitivity", sensitivity, SENSITIVITY))
+        largest = array_module(sensitivity).minimum(sensitivity.linf, sensitivity.l1)
+    else:
+        largest = sensitivity
+    limits.append(("sensitivity", largest, SENSITIVITY))
     if isinstance(guarantee, Renyi):
         limits.append(("order", guarantee.order, ORDER))
     if isinstance(guarantee, Approximate):
@@ -91,11 +98,11 @@ def checked(problem: Problem) -> Problem:
     return Problem(problem.metric, problem.sensitivity, guarantee, valid)
 
 
-def flatten(problem: Problem) -> Batch:
-    """Broadcast a problem's arrays together, and flatten them."""
+def flatten(problem: Problem, shape: Shape = ()) -> Batch:
+    """Broadcast a problem's arrays together and against ``shape``, and flatten them."""
     batched = _is_batch(problem.metric)
 
-    def varies(leaf: Any) -> bool:
+    def varies(leaf: Array) -> bool:
         # A metric whose value is a single number holds any array of its own as data.
         return eqx.is_inexact_array(leaf) and (leaf.ndim == 0 or batched)
 
@@ -103,7 +110,7 @@ def flatten(problem: Problem) -> Batch:
     of_metric = jax.tree.map(varies, problem.metric, is_leaf=lambda x: isinstance(x, Data))
     mask = Problem(of_metric, mask.sensitivity, mask.guarantee)
     cases, shared = eqx.partition(problem, mask)
-    shapes = sorted({np.shape(leaf) for leaf in jax.tree.leaves(cases)})
+    shapes = sorted({shape, *map(np.shape, jax.tree.leaves(cases))})
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
@@ -113,6 +120,12 @@ def flatten(problem: Problem) -> Batch:
         ) from None
     xp = array_module(cases)
     return Batch(jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), cases), shared, shape)
+
+
+def is_on_host(batch: Batch, *others: object) -> bool:
+    """Say whether a batch's solution will be concrete. A user's function may hide a tracer."""
+    hidden = under_transformation() and batch.shared.metric.closes_over_tracer()
+    return not hidden and is_concrete(batch.cases, batch.shared, others)
 
 
 def _is_batch(metric: Metric) -> bool:

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import r2dpjax as r2
-from r2dpjax.search.sweeps.distinct import Cells
+from r2dpjax.search.sweeps.distinct import DistinctProblems
 
 AXES = {"epsilon": [8.0, 1.0, 5.0], "sensitivity": [1.0, 3.0], "gamma": [0.1, 0.3, 0.9, 0.02]}
 WORKER = Path(__file__).with_name("sweep_worker.py")
@@ -42,8 +42,11 @@ def test_cells_match_optimize(kind, name, family):
 
 
 def test_problems_equal_under_scaling_are_solved_once():
-    assert Cells(r2.Usefulness, AXES).count == 3 * 6
-    assert Cells(r2.Lp, {"epsilon": [1, 1, 2], "sensitivity": [1, 2, 3], "p": [1, 2]}).count == 4
+    assert DistinctProblems(r2.Usefulness, AXES).count == 3 * 6
+    assert (
+        DistinctProblems(r2.Lp, {"epsilon": [1, 1, 2], "sensitivity": [1, 2, 3], "p": [1, 2]}).count
+        == 4
+    )
 
 
 def test_a_bad_cell_fails_alone():

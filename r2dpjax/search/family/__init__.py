@@ -1,1 +1,1 @@
-"""The augmented Lagrangian over a family of laws."""
+"""The solver that searches a family of laws, under any guarantee and for any metric."""

@@ -1,4 +1,4 @@
-"""A quasi-Newton step as an optax transformation, for many small problems in lockstep."""
+"""Powell-damped BFGS as an optax transformation, for many small problems in lockstep."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,6 +9,8 @@ import optax
 from jax import Array
 
 _LONGEST_STEP = 2.0
+_ARMIJO = 1e-4  # a step must gain this share of what its slope promises
+_DAMPING = 0.2  # the least curvature believed along a step, as a share of the model's
 
 
 class BFGSState(NamedTuple):
@@ -23,7 +25,7 @@ class BFGSState(NamedTuple):
 
 
 def bfgs(initial_scale: float = 3.0) -> optax.GradientTransformationExtraArgs:
-    """Return damped BFGS with a step limit in place of a line search.
+    """Return BFGS with a step limit in place of a line search.
 
     A line search would make every problem in a batch wait for the slowest. Here each update
     costs one evaluation: a step that does not lower ``value`` is taken back and shortened, and
@@ -35,18 +37,18 @@ def bfgs(initial_scale: float = 3.0) -> optax.GradientTransformationExtraArgs:
     """
 
     def init(params: Any) -> BFGSState:
-        size, lanes = params.shape[0], params.shape[1:]
-        identity = jnp.eye(size).reshape(size, size, *(1 for _ in lanes))
+        size, batch = params.shape[0], params.shape[1:]
+        identity = jnp.eye(size).reshape(size, size, *(1 for _ in batch))
         inverse = jnp.broadcast_to(initial_scale * identity, (size, *params.shape))
         zeros = jnp.zeros_like(params)
-        return BFGSState(params, jnp.full(lanes, jnp.inf), zeros, inverse, zeros, jnp.ones(lanes))
+        return BFGSState(params, jnp.full(batch, jnp.inf), zeros, inverse, zeros, jnp.ones(batch))
 
     def update(
         gradient: Any, state: Any, params: Any, *, value: Array, restart: Array, **_: Any
     ) -> tuple[Array, BFGSState]:
         step = params - state.point
         finite = jnp.isfinite(value + _dot(gradient, gradient))
-        lower = value <= state.value + 1e-4 * _dot(state.gradient, step)
+        lower = value <= state.value + _ARMIJO * _dot(state.gradient, step)
         accept = finite & (restart | lower)
         learn = finite & ~restart & (value < state.value + 1)
         # Outside a branch of its own, XLA would compute this again for each matrix entry.
@@ -87,12 +89,14 @@ def _apply(matrix: Array, vector: Array) -> Array:
 def _correction(state: BFGSState, step: Array, change: Array, allowed: Array) -> Array:
     """Return the v for which the inverse Hessian gains step · vᵀ + v · stepᵀ.
 
-    The change in the gradient is damped, so that the matrix stays positive definite.
+    Powell's damping blends the change in the gradient with the one that the model expected, so
+    that the matrix stays positive definite where the objective is not convex.
     """
     expected, seen = _dot(step, state.expected_change), _dot(step, change)
-    trust = jnp.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1.0)
-    change = trust * change + (1 - trust) * state.expected_change
-    scale = 1 / jnp.maximum(seen, 0.2 * expected)
+    least = _DAMPING * expected
+    blend = jnp.where(seen < least, (1 - _DAMPING) * expected / (expected - seen), 1.0)
+    change = blend * change + (1 - blend) * state.expected_change
+    scale = 1 / jnp.maximum(seen, least)
     mapped = _apply(state.inverse_hessian, change)
     correction = scale * ((1 + scale * _dot(change, mapped)) / 2 * step - mapped)
     return jnp.where(allowed & (expected > 1e-30), correction, 0.0)

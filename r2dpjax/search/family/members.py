@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,12 @@ from r2dpjax.laws import (
     Uniform,
 )
 from r2dpjax.laws.linear_combination import scaled
+from r2dpjax.mechanisms import R2DP, R2DPGaussian
 from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.types import Numeric
+
+FamilyLike: TypeAlias = type[Law] | Sequence[type[Law]]
+Noise: TypeAlias = type[R2DP] | type[R2DPGaussian]
 
 THREE_LAWS = (Gamma, Uniform, TruncatedNormal)
 FIVE_LAWS = (*THREE_LAWS, NoncentralChi2, Rayleigh)
@@ -33,10 +37,10 @@ LIMIT = 130.0
 """The search keeps every coordinate within ±LIMIT."""
 
 _KNEE = 140.0
-_SIDE_WEIGHT = Free(0.03, 0.3)
+_SIDE_WEIGHT = Free(0.03, 0.3)  # where a term starts if another one dominates
 
 
-def positive(x: Real) -> Array:
+def positive(x: Array) -> Array:
     """Return S · softplus(x - log S), for S = e^140.
 
     Optimal rates span many orders of magnitude, and plain softplus is linear above 1. With its
@@ -54,7 +58,7 @@ class _Sum(LinearCombination):
     def rules(self) -> Iterator[Rule]:
         return iter(())
 
-    def _terms(self) -> Iterator[tuple[Real, Law]]:
+    def _terms(self) -> Iterator[tuple[Array, Law]]:
         return zip(self.weights, self.laws, strict=True)
 
 
@@ -69,10 +73,10 @@ class Family:
     combined: bool
 
     @classmethod
-    def of(cls, family: Any, linear: bool) -> "Family":
-        """Read a law class, or a tuple of them."""
+    def of(cls, family: FamilyLike, linear: bool) -> "Family":
+        """Read a law class, or a tuple of them. See `Law.search_surrogate` for ``linear``."""
         combined = isinstance(family, tuple | list)
-        classes = tuple(family) if combined else (family,)
+        classes: tuple[Any, ...] = tuple(family) if isinstance(family, tuple | list) else (family,)
         laws = all(isinstance(kind, type) and issubclass(kind, Law) for kind in classes)
         if not classes or not laws or {Law, LinearCombination, Mixture} & set(classes):
             raise ValueError(
@@ -85,69 +89,84 @@ class Family:
     def _free(self) -> list[Free]:
         return [free for kind in self.classes for free in kind.free_parameters().values()]
 
-    def build(self, parameters: Sequence[Array], factor: Real, *, rough: bool = False) -> Law:
-        """Return a member with its rate times ``factor``; if ``rough``, a cheaper stand-in."""
+    @property
+    def size(self) -> int:
+        """How many numbers give a member."""
+        return len(self.classes) + len(self._free())
+
+    def has_one_shape(self) -> bool:
+        """Say whether all members are the same law up to a factor on the rate."""
+        kind, *others = self.classes
+        free = set(kind.free_parameters())
+        return not others and len(free) <= 1 and free <= set(kind.scale_fields)
+
+    def build(self, parameters: Sequence[Array], factor: Array, *, surrogate: bool = False) -> Law:
+        """Return a member with its rate times ``factor``, or its cheaper ``surrogate``."""
         weights, rest = parameters[: len(self.classes)], iter(parameters[len(self.classes) :])
         laws = [
             kind.from_free(**{name: next(rest) for name in kind.free_parameters()})
             for kind in self.classes
         ]
-        if rough and self.combined:
+        if surrogate and self.combined:
             return _Sum([factor * weight for weight in weights], laws)
-        laws = laws if rough else [law.full_law() for law in laws]
+        laws = laws if surrogate else [law.full_law() for law in laws]
         if self.combined:
             return LinearCombination([factor * weight for weight in weights], laws)
         return scaled(laws[0], factor * weights[0])
 
-    def _carriers(self) -> list[int]:
-        """List the classes that can be constant, first those that need no extreme parameter."""
+    def _point_mass_classes(self) -> list[int]:
+        """List the classes that can be a point mass, first those that need no extreme parameter."""
         points = [[free.point for free in kind.free_parameters().values()] for kind in self.classes]
         able = {i: max(map(float, p), default=0.0) for i, p in enumerate(points) if None not in p}  # type: ignore[arg-type]
         return sorted(able, key=able.__getitem__)
 
-    def laplace(self) -> np.ndarray | None:
+    def point_mass(self) -> np.ndarray | None:
         """Return the parameters of a member concentrated at 1, if there is one."""
-        if not (carriers := self._carriers()):
+        if not (able := self._point_mass_classes()):
             return None
-        weights = np.arange(len(self.classes)) == carriers[0]
+        weights = np.arange(len(self.classes)) == able[0]
         return np.array([*weights, *(1.0 if f.point is None else f.point for f in self._free())])
 
-    def starts(self, key: Array, count: int, hint: TwoPoint | None) -> Array:
+    def starts(self, key: Array, count: int, best_law: TwoPoint | None) -> Array:
         """Return one problem's starting points, along the first axis.
 
-        They are random, with the classes taking turns to dominate. Given the best of all laws
-        as a ``hint``, the first few imitate it instead, but at least half stay random.
+        They are random, with the classes taking turns to dominate. Given the best of all laws,
+        the last few are its `warm_starts` instead, but at least half stay random.
         """
         terms = len(self.classes)
         low, high = np.log([free[:2] for free in [_SIDE_WEIGHT] * terms + self._free()]).T
         x = jax.random.uniform(key, (count, len(low)), float, low, high)
         x = jnp.where(np.arange(count)[:, None] % terms == np.arange(len(low)), 0.0, x)
-        imitations = [] if hint is None else list(self.imitations(hint))[: count // 2]
-        if not imitations:
+        warm = [] if best_law is None else list(self.warm_starts(best_law))[: count // 2]
+        if not warm:
             return x
-        return jnp.concatenate([x[: count - len(imitations)], jnp.log(jnp.array(imitations))])
+        return jnp.concatenate([x[: count - len(warm)], jnp.log(jnp.array(warm))])
 
-    def imitations(self, hint: TwoPoint) -> Iterator[list[Real]]:
-        """Yield the parameters of members that resemble a two-rate law, up to their scale."""
-        gap = jnp.maximum(hint.high / hint.low - 1, 0.1)
-        odds = jnp.clip(hint.p_low / (1 - hint.p_low), 1e-50, 1e12)
+    def warm_starts(self, law: TwoPoint) -> Iterator[list[Numeric]]:
+        """Yield the parameters of members that resemble a two-rate law, up to their scale.
+
+        Each class in turn supplies the spread. If it needs a constant added to its rate, another
+        class supplies that, as a near point mass that the search can still widen.
+        """
+        gap = jnp.maximum(law.high / law.low - 1, 0.1)
+        odds = jnp.clip(law.p_low / (1 - law.p_low), 1e-50, 1e12)
         for lead, kind in enumerate(self.classes):
-            if (imitation := kind.warm_start(gap, odds)) is None:
+            if (start := kind.warm_start(gap, odds)) is None:
                 continue
-            weights: list[Real] = [0.03] * len(self.classes)
-            free = [
+            weights: list[Numeric] = [_SIDE_WEIGHT.low] * len(self.classes)
+            free: list[dict[str, Numeric]] = [
                 {name: math.sqrt(f.low * f.high) for name, f in kind.free_parameters().items()}
                 for kind in self.classes
             ]
-            weights[lead], free[lead] = imitation.weight, dict(imitation.free)
-            carriers = [i for i in self._carriers() if i != lead]
-            if imitation.constant and carriers:
-                weights[carriers[0]] = imitation.constant
-                points = self.classes[carriers[0]].free_parameters().items()
-                free[carriers[0]] = {name: np.clip(f.point or 0, 0.05, 400) for name, f in points}
+            weights[lead], free[lead] = start.weight, dict(start.free)
+            others = [i for i in self._point_mass_classes() if i != lead]
+            if start.constant and others:
+                weights[others[0]] = start.constant
+                points = self.classes[others[0]].free_parameters().items()
+                free[others[0]] = {name: np.clip(f.point or 0, 0.05, 400) for name, f in points}
             yield [*weights, *(value for values in free for value in values.values())]
 
-    def retreat(self) -> np.ndarray:
+    def toward_point_mass(self) -> np.ndarray:
         """Return a direction toward concentrated laws, whose moments are finite."""
         points = [1.0 if free.point is None else free.point for free in self._free()]
         return np.array([0.0] * len(self.classes) + [np.sign(point - 1) for point in points])

@@ -1,5 +1,7 @@
 """A folder in which a sweep keeps its finished chunks."""
 
+import hashlib
+import io
 import json
 import os
 import zipfile
@@ -9,16 +11,21 @@ from typing import Any
 import numpy as np
 
 from r2dpjax.io.atomic import PARTIAL, replacing
+from r2dpjax.numerics.checks import check_count
 
 FORMAT, VERSION = "r2dpjax.checkpoint", 1
 
 Columns = dict[str, np.ndarray]
 
+_DIGEST_SIZE = 64  # SHA-256 in hexadecimal
+_END_RECORD, _END_RECORD_SIZE = b"PK\x05\x06", 22  # what a ZIP file with no comment ends in
+
 
 class Checkpoint:
     """``sweep.json`` says which sweep this is, and ``N.npz`` holds the chunk that starts at N.
 
-    Every file appears whole or not at all, so a sweep may be killed at any moment.
+    Every file appears whole or not at all, so a sweep may be killed at any moment. A chunk's
+    ZIP comment is a digest of all the bytes before it.
     """
 
     def __init__(
@@ -50,7 +57,8 @@ class Checkpoint:
             if (record["format"], record["version"]) != (FORMAT, VERSION):
                 raise ValueError(f"it is {record['format']} version {record['version']}")
             differing = [key for key in identity if record["sweep"].get(key) != identity[key]]
-            stored, size = np.array(record["probes"], float), int(record["chunk_size"])
+            stored = np.array(record["probes"], float)
+            size = check_count("its chunk_size", record["chunk_size"])
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"cannot read the checkpoint {manifest}: {error}. {remedy}") from None
         if not differing and not (
@@ -64,15 +72,43 @@ class Checkpoint:
             )
         return size
 
-    def load(self, start: int) -> Columns | None:
-        """Return a finished chunk. A damaged one counts as missing, and is solved again."""
+    def load(self, start: int, like: Columns) -> Columns | None:
+        """Return a finished chunk with these columns. A damaged one counts as missing."""
         try:
-            with open(self.folder / f"{start}.npz", "rb") as file, np.load(file) as stored:
-                return dict(stored)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            columns = _decode((self.folder / f"{start}.npz").read_bytes(), list(like))
+        except Exception:  # zipfile and NumPy answer damage with errors of a dozen types
             return None
+        fits = all(
+            (columns[n].shape, columns[n].dtype) == (x.shape, x.dtype) for n, x in like.items()
+        )
+        return columns if fits else None
 
     def store(self, start: int, columns: Columns) -> None:
         """Keep a finished chunk."""
-        with replacing(self.folder / f"{start}.npz") as temporary, open(temporary, "wb") as file:
-            np.savez(file, allow_pickle=False, **columns)
+        with replacing(self.folder / f"{start}.npz") as temporary:
+            temporary.write_bytes(_encode(columns))
+
+
+def _encode(columns: Columns) -> bytes:
+    buffer = io.BytesIO()
+    # No allow_pickle here: NumPy 2.0 would store it as one more array.
+    np.savez(buffer, **columns)  # type: ignore[arg-type]
+    with zipfile.ZipFile(buffer, "a") as archive:
+        archive.comment = bytes(_DIGEST_SIZE)
+    body = buffer.getvalue()[:-_DIGEST_SIZE]
+    return body + _digest(body)
+
+
+def _decode(data: bytes, names: list[str]) -> Columns:
+    """Read the named arrays and no others. A chunk with no digest rests on ZIP's own checksums."""
+    has_digest = not data[-_END_RECORD_SIZE:].startswith(_END_RECORD)
+    if has_digest and _digest(data[:-_DIGEST_SIZE]) != data[-_DIGEST_SIZE:]:
+        raise ValueError("the chunk does not match its digest")
+    # A checksum is tested at the end of its member, which np.load would not reach if the damage
+    # had shortened the shape or the dtype in the header.
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return {name: np.load(io.BytesIO(archive.read(f"{name}.npy"))) for name in names}
+
+
+def _digest(body: bytes) -> bytes:
+    return hashlib.sha256(body).hexdigest().encode()

@@ -23,7 +23,7 @@ def _sharded(program: Any, mesh: Mesh, arguments: Columns, key: Array) -> Any:
     )
 
 
-def on_devices(program: Any, devices: list[Any], arguments: Columns, key: Array) -> Any:
+def on_devices(program: Any, devices: list[jax.Device], arguments: Columns, key: Array) -> Any:
     """Give each device an equal share of the rows. The devices never talk to each other."""
     mesh = Mesh(np.array(devices), ("problems",))
     arguments = jax.device_put(arguments, NamedSharding(mesh, _ROWS))

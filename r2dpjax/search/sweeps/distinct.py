@@ -2,24 +2,31 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from r2dpjax.laws.linear_combination import scaled
+from r2dpjax.metrics import Metric
 from r2dpjax.numerics.checks import as_real
+from r2dpjax.numerics.padding import padded
+from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import SENSITIVITY
 from r2dpjax.search.solution import Solution
 
 MOST_CELLS = 5 * 10**7
 
+_NOISY_BITS = 6
+"""Ratios such as 0.1/1 and 0.3/3 differ in their last bits, and are compared without these."""
 
-class Cells:
+
+class DistinctProblems:
     """The distinct problems of a grid, numbered with ε varying slowest."""
 
-    def __init__(self, metric: Any, axes: dict[str, Any]) -> None:
+    def __init__(self, metric: Callable[..., Metric], axes: Mapping[str, ArrayLike]) -> None:
         self.axes = Axes({name: _as_axis(name, values) for name, values in axes.items()})
         self.shape = sum((values.shape for values in self.axes.values()), ())
         if math.prod(self.shape) > MOST_CELLS:
@@ -44,9 +51,8 @@ class Cells:
             with np.errstate(over="ignore"):
                 for name in ("sensitivity", *self.scaling.lengths):
                     rest[name] = rest[name] / self._unit
-        # Ratios such as 0.1/1 and 0.3/3 differ in their last bits, and count as equal.
         keys = np.stack(list(rest.values()), axis=1).view(np.int64)
-        keys[:, 1:] = (keys[:, 1:] + 32) >> 6
+        keys[:, 1:] = (keys[:, 1:] + 2 ** (_NOISY_BITS - 1)) >> _NOISY_BITS
         _, first, self._rest_row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self._rest = {name: values[first] for name, values in rest.items()}
         self._width = len(first)
@@ -54,12 +60,13 @@ class Cells:
 
     def arguments(self, start: int, stop: int, size: int) -> dict[str, np.ndarray]:
         """Return the problems in a range, padded to ``size`` with invalid ones."""
-        numbers = np.arange(start, start + size)
-        row, column = np.divmod(np.minimum(numbers, stop - 1), self._width)
-        epsilon = np.where(numbers < stop, self.epsilons[row], np.nan)
+        row, column = np.divmod(
+            padded(np.arange(start, min(stop, start + size)), size), self._width
+        )
+        epsilon = np.where(np.arange(size) < stop - start, self.epsilons[row], np.nan)
         return {"epsilon": epsilon} | {name: x[column] for name, x in self._rest.items()}
 
-    def spread(self, solution: Solution, laplace: np.ndarray) -> tuple[Solution, np.ndarray]:
+    def to_cells(self, solution: Solution, laplace: np.ndarray) -> tuple[Solution, np.ndarray]:
         """Give every cell its problem's solution, in the cell's own units."""
         rows = self._epsilon_row.reshape(-1, 1) * self._width + self._rest_row.ravel()
         solution, laplace = jax.tree.map(lambda x: x[rows], (solution, laplace))
@@ -75,7 +82,7 @@ class Cells:
         return jax.tree.map(lambda x: x.reshape(self.shape + x.shape[2:]), (solution, laplace))
 
 
-def _as_axis(name: str, values: Any) -> np.ndarray:
+def _as_axis(name: str, values: ArrayLike) -> np.ndarray:
     axis = np.asarray(as_real(name, values))
     if axis.ndim > 1 or axis.size == 0:
         raise ValueError(f"{name} must be a number or a list of them, got shape {axis.shape}")

@@ -1,6 +1,7 @@
 """What a sweep computes for a row of cells, and how one sweep is told from another."""
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,48 +12,52 @@ import optax
 from jax import Array
 
 from r2dpjax.mechanisms import Laplace
+from r2dpjax.metrics import Metric
 from r2dpjax.numerics.kernels import trusted
-from r2dpjax.search import baselines
+from r2dpjax.search.execution.keys import split_key
+from r2dpjax.search.execution.program import solve_cases
+from r2dpjax.search.family.optimizers import Optimizer, as_transformation
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import Problem, flatten, make_problem
-from r2dpjax.search.settings import Settings
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solve import solve
+from r2dpjax.search.solvers.base import Solver
+from r2dpjax.search.solvers.choice import choose_solver
+from r2dpjax.search.solvers.classic import calibrated
 from r2dpjax.search.sweeps.checkpoint import Columns
 
 
 class Program(eqx.Module):
     """Builds its metric inside the compiled code, where a bad value fails its own cell only."""
 
-    metric: Any
+    metric: Callable[..., Metric]
     guarantee: dict[str, Any]
     search_settings: dict[str, Any]
 
-    def make_problem(self, arguments: Columns) -> tuple[Problem, Settings]:
-        """Return the problems that the columns describe."""
+    def make_problem(self, arguments: Columns) -> tuple[Problem, Solver]:
+        """Return the problems that the columns describe, and their solver."""
         parameters = dict(arguments)
         epsilon, sensitivity = parameters.pop("epsilon"), parameters.pop("sensitivity")
         once = self.guarantee["compositions"] == 1
         metric, method = self.metric(**parameters), "best" if once else "renyi"
         problem = make_problem(metric, epsilon, sensitivity, method=method, **self.guarantee)
-        return problem, Settings.of(problem, **self.search_settings)
+        return problem, choose_solver(problem, **self.search_settings)
 
     def __call__(self, arguments: Columns, key: Array) -> tuple[Solution, Array]:
-        problem, settings = self.make_problem(arguments)
+        problem, solver = self.make_problem(arguments)
         cases, shared, _ = flatten(problem)
 
         def laplace(case: Problem) -> Array:
             one = eqx.combine(case, shared)
-            value = one.metric.resampled(jax.random.split(key)[1])(baselines.laplace(one))
+            value = one.metric.resampled(split_key(key).fresh)(calibrated(Laplace, one))
             return jnp.where(one.valid, value, jnp.nan)
 
         with trusted():
-            return solve(cases, shared, settings, key), jax.vmap(laplace)(cases)
+            return solve_cases(cases, shared, solver, key), jax.vmap(laplace)(cases)
 
-    def identity(self, axes: Axes, settings: Settings, key: Array) -> dict[str, Any]:
+    def identity(self, axes: Axes, key: Array) -> dict[str, Any]:
         """Describe the sweep by what the caller gave, in a form that JSON keeps exactly."""
         given = {**self.guarantee, **self.search_settings, "metric": self.metric}
-        given["optimizer"] = settings.optimizer is not None
+        given["optimizer"] = given["optimizer"] is not None
         described = {name: _describe(value) for name, value in given.items() if value is not None}
         hashes = {
             name: hashlib.sha256(x.astype("<f8").tobytes()).hexdigest() for name, x in axes.items()
@@ -60,7 +65,7 @@ class Program(eqx.Module):
         rest = {"axes": list(axes), "key": jax.random.key_data(key).tolist()}
         return dict.fromkeys(_OPTIONAL) | described | hashes | rest
 
-    def probes(self, arguments: Columns, settings: Settings) -> list[float]:
+    def probes(self, arguments: Columns) -> list[float]:
         """Tell metrics and optimizers of the same name apart by what they compute."""
 
         @jax.jit
@@ -70,7 +75,8 @@ class Program(eqx.Module):
                 return jnp.stack([metric(Laplace(epsilon)) for epsilon in (0.1, 1.0, 10.0)])
 
         found = np.ravel(values(arguments)).tolist()
-        return found + (_probe_optimizer(settings.optimizer) if settings.optimizer else [])
+        optimizer = self.search_settings["optimizer"]
+        return found + ([] if optimizer is None else _probe_optimizer(optimizer))
 
 
 _OPTIONAL = ("family", "order", "noise", "restarts", "steps")
@@ -82,13 +88,17 @@ def _describe(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__) if callable(value) else float(value)
 
 
-def _probe_optimizer(optimizer: optax.GradientTransformation) -> list[float]:
+def _probe_optimizer(optimizer: Optimizer) -> list[float]:
+    """Return where the optimizer's first steps lead on a fixed problem."""
+
     def loss(x: Array) -> Array:
         return (x**4).sum()
 
-    x, steps = jnp.array([1.0, 2.0]), optax.with_extra_args_support(optimizer)
+    x, steps = jnp.array([1.0, 2.0]), optax.with_extra_args_support(as_transformation(optimizer))
+    # A wrapper such as MultiSteps may not move at all in its first few steps.
+    count = 3 if isinstance(optimizer, optax.GradientTransformation) else 64
     state = steps.init(x)
-    for _ in range(3):
+    for _ in range(count):
         value, grad = jax.value_and_grad(loss)(x)
         move, state = steps.update(grad, state, x, value=value, grad=grad, value_fn=loss)
         x += move

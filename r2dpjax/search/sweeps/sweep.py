@@ -9,8 +9,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from rich.console import Console
 from rich.progress import Progress
@@ -18,15 +18,18 @@ from rich.progress import Progress
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.checks import check_count
-from r2dpjax.numerics.precision import Real
-from r2dpjax.search.chunks import in_threads
+from r2dpjax.numerics.padding import padded
+from r2dpjax.numerics.precision import library_settings, require_float64
+from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.search.execution.chunks import in_threads
+from r2dpjax.search.execution.keys import as_key
+from r2dpjax.search.family.members import FamilyLike
+from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.grid import Grid
-from r2dpjax.search.optimize import as_key
-from r2dpjax.search.solution import Status
-from r2dpjax.search.solve import call_size
+from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.sweeps.checkpoint import Checkpoint, Columns
 from r2dpjax.search.sweeps.devices import agree, on_devices, over_hosts
-from r2dpjax.search.sweeps.distinct import Cells
+from r2dpjax.search.sweeps.distinct import DistinctProblems
 from r2dpjax.search.sweeps.program import Program
 
 _CALLS_PER_CHUNK = 8
@@ -34,9 +37,9 @@ _CALLS_PER_CHUNK = 8
 
 def sweep(
     metric: Callable[..., Metric],
-    epsilon: Real,
-    sensitivity: Real = 1.0,
-    family: Any = None,
+    epsilon: ArrayLike,
+    sensitivity: ArrayLike = 1.0,
+    family: FamilyLike | None = None,
     *,
     delta: float = 0.0,
     order: float | None = None,
@@ -44,13 +47,13 @@ def sweep(
     noise: type[Mechanism] | None = None,
     restarts: int | None = None,
     steps: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     key: Array | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
-    **parameters: Real,
+    **parameters: ArrayLike,
 ) -> Grid:
     """Run `optimize` on a grid of up to 5e7 cells, whose results are NumPy arrays.
 
@@ -84,55 +87,61 @@ def sweep(
     family = tuple(family) if isinstance(family, list) else family
     options = {"noise": noise, "restarts": restarts, "steps": steps, "optimizer": optimizer}
     program = Program(metric, guarantee, {"family": family, **options})
-    cells = Cells(metric, {"epsilon": epsilon, "sensitivity": sensitivity, **parameters})
+    problems = DistinctProblems(
+        metric, {"epsilon": epsilon, "sensitivity": sensitivity, **parameters}
+    )
     if progress is None:
         progress = sys.stderr.isatty() and jax.process_index() == 0
-    with jax.enable_x64(True):
-        run = _Run(program, cells, as_key(key), list(devices or jax.local_devices()))
-        solution, laplace = cells.spread(*run.solve_all(chunk_size, checkpoint, progress))
+    devices = list(devices or jax.local_devices())
+    require_float64(devices)
+    # The sweep shards over a mesh of its own, which would clash with one that the caller has set.
+    with library_settings(), jax.set_mesh(None):
+        run = _Run(program, problems, _unplaced(as_key(key)), devices)
+        solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, progress))
         if np.all(solution.code == Status.INVALID_ARGUMENT):  # let the checks name the cause
-            program.make_problem({name: x.flat[0] for name, x in cells.axes.items()})
+            program.make_problem({name: x.flat[0] for name, x in problems.axes.items()})
     with np.errstate(all="ignore"):
         gain = (solution.value - laplace) / np.abs(laplace) * (1 if run.maximize else -1)
-    return Grid(**vars(solution), laplace=laplace, gain=gain, axes=cells.axes)
+    return Grid(**vars(solution), laplace=laplace, gain=gain, axes=problems.axes)
 
 
 class _Run:
     """One sweep's work, in calls of one fixed shape that are grouped into chunks."""
 
-    def __init__(self, program: Program, cells: Cells, key: Array, devices: list[Any]) -> None:
-        self.program, self.cells, self.key, self.devices = program, cells, key, devices
-        problem, self.settings = eqx.filter_eval_shape(
-            program.make_problem, cells.arguments(0, 1, 1)
-        )
+    def __init__(
+        self, program: Program, problems: DistinctProblems, key: Array, devices: list[jax.Device]
+    ) -> None:
+        self.program, self.problems, self.key, self.devices = program, problems, key, devices
+        problem, solver = eqx.filter_eval_shape(program.make_problem, problems.arguments(0, 1, 1))
         self.maximize = problem.metric.maximize
-        self.call_size = call_size(problem, self.settings) * len(devices)
+        self.call_size = solver.call_size(problem) * len(devices)
 
-    def solve_all(self, chunk_size: int | None, folder: Any, progress: bool) -> Any:
+    def solve_all(
+        self, chunk_size: int | None, folder: str | os.PathLike[str] | None, progress: bool
+    ) -> tuple[Solution, np.ndarray]:
         """Return the solution and Laplace's value for each distinct problem."""
-        count = self.cells.count
+        count = self.problems.count
         default = _CALLS_PER_CHUNK * self.call_size
         size = default if chunk_size is None else check_count("chunk_size", chunk_size)
         size = min(size, count)
-        identity = self.program.identity(self.cells.axes, self.settings, self.key)
+        identity = self.program.identity(self.problems.axes, self.key)
         checkpoint = None
         if folder is not None:
-            ends = self.cells.arguments(0, 1, 1), self.cells.arguments(count - 1, count, 1)
-            middle = self.cells.arguments(count // 2, count, 1)
+            ends = self.problems.arguments(0, 1, 1), self.problems.arguments(count - 1, count, 1)
+            middle = self.problems.arguments(count // 2, count, 1)
             arguments = jax.tree.map(lambda *xs: np.concatenate(xs), *ends, middle)
-            probes = self.program.probes(arguments, self.settings)
+            probes = self.program.probes(arguments)
             checkpoint = Checkpoint(folder, identity, probes, size)
             size = checkpoint.chunk_size
         agree("sweep", hashlib.sha256(json.dumps([identity, size]).encode()).digest())
 
-        example = self.cells.arguments(0, 1, self.call_size // len(self.devices))
+        example = self.problems.arguments(0, 1, self.call_size // len(self.devices))
         layout = eqx.filter_eval_shape(self.program, example, self.key)
         columns = {n: np.zeros((count, *x.shape[1:]), x.dtype) for n, x in _named(layout).items()}
         blank = {name: column[:size] for name, column in columns.items()}
 
         def work(start: int) -> Columns:
-            stored = checkpoint.load(start) if checkpoint else None
-            if stored and all(n in stored and stored[n].shape == x.shape for n, x in blank.items()):
+            if checkpoint and (stored := checkpoint.load(start, like=blank)):
                 return stored
             chunk = self._solve_chunk(start, size)
             if checkpoint:
@@ -148,16 +157,22 @@ class _Run:
         return jax.tree.unflatten(jax.tree.structure(layout), list(columns.values()))
 
     def _solve_chunk(self, start: int, size: int) -> Columns:
-        stop = min(start + size, self.cells.count)
+        stop = min(start + size, self.problems.count)
 
         def call(first: int) -> Columns:
-            arguments = self.cells.arguments(first, stop, self.call_size)
+            arguments = self.problems.arguments(first, stop, self.call_size)
             return _named(on_devices(self.program, self.devices, arguments, self.key))
 
         firsts = range(start, stop, self.call_size)
         parts = in_threads(call, firsts) if len(self.devices) == 1 else list(map(call, firsts))
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {name: np.resize(x, (size, *x.shape[1:])) for name, x in joined.items()}
+        return {name: padded(x[:size], size) for name, x in joined.items()}
+
+
+def _unplaced(key: Array) -> Array:
+    """Copy a key off whatever devices it was made on."""
+    data = jnp.asarray(np.asarray(jax.random.key_data(key)))
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
 
 
 def _named(result: Any) -> dict[str, Any]:

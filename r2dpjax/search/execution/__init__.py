@@ -1,0 +1,1 @@
+"""Running any solver: compiled, in chunks, with every result checked."""

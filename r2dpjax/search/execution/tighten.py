@@ -1,0 +1,88 @@
+"""Spend what the Rényi route left over, by calibrating again with the tightest accountant."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from r2dpjax.laws.linear_combination import scaled
+from r2dpjax.mechanisms import Gaussian, Laplace, Mechanism, Staircase
+from r2dpjax.numerics.host_roots import last_feasible_near
+from r2dpjax.search.execution.keys import split_key
+from r2dpjax.search.guarantees import Approximate, Guarantee
+from r2dpjax.search.problem import Batch, Problem, is_on_host
+from r2dpjax.search.solution import Solution
+from r2dpjax.search.solvers.base import Solver
+
+_CLOSE = 1e-5  # to the target, relatively; a privacy loss distribution is no finer
+_LONGEST_STEP = 4.0  # in log(factor); far too little noise is slow to compose
+_REACH = 40.0  # in log(factor)
+
+
+def needs_tightening(batch: Batch, method: str) -> bool:
+    """Say whether the search's accountant is looser than the one that was asked for."""
+    guarantee = batch.cases.guarantee
+    if method == "renyi" or not isinstance(guarantee, Approximate) or guarantee.one_use:
+        return False
+    if not is_on_host(batch):
+        raise TypeError(
+            "the tightest composition runs on the host, so it cannot be used under jit, grad or "
+            'vmap. Pass method="renyi", which can.'
+        )
+    return True
+
+
+def tighten(batch: Batch, solver: Solver, solution: Solution, key: Array) -> Solution:
+    """Reduce each mechanism's noise until it spends its target."""
+    cases, shared, shape = batch
+    rows = []
+    for row, index in enumerate(np.ndindex(shape)):
+        problem = eqx.combine(jax.tree.map(lambda x, row=row: x[row], cases), shared)
+        found = jax.device_get(solution[index])
+        rows.append(_tighten_one(problem, solver, found, key) if found.success else found)
+    if not rows:
+        return solution
+    return jax.tree.map(lambda *xs: np.reshape(xs, shape + np.shape(xs[0]))[()], *rows)
+
+
+def _tighten_one(problem: Problem, solver: Solver, found: Solution, key: Array) -> Solution:
+    candidates = [found.mechanism, *solver.alternatives(problem)]
+    options: list[tuple[Mechanism, Any]] = [(found.mechanism, found.epsilon)]
+    options += filter(None, (_calibrate(m, problem.guarantee) for m in candidates))
+    metric = problem.metric
+    mechanism, epsilon = min(options, key=lambda option: float(metric.search_objective(option[0])))
+    value = metric.resampled(split_key(key).fresh)(mechanism)
+    return dataclasses.replace(found, mechanism=mechanism, value=value, epsilon=epsilon)
+
+
+def _calibrate(mechanism: Mechanism, guarantee: Guarantee) -> tuple[Mechanism, float] | None:
+    """Return the least noisy version that was seen to meet the guarantee, with its ε."""
+    target = float(guarantee.epsilon)
+
+    @functools.cache
+    def trial(log_factor: float) -> tuple[Mechanism, float]:
+        changed = _sharpened(mechanism, math.exp(log_factor))
+        return changed, guarantee.tightest_cost(changed, float(guarantee.compositions))
+
+    def excess(log_factor: float) -> float:
+        # This is positive exactly when the cost is over the target, as a ratio's log might not be.
+        return math.log1p(max((trial(log_factor)[1] - target) / target, -0.999))
+
+    log_factor = last_feasible_near(
+        excess, 0.0, -_REACH, _REACH, _CLOSE, longest_step=_LONGEST_STEP, close_enough=_CLOSE
+    )
+    return None if math.isnan(log_factor) else trial(log_factor)
+
+
+def _sharpened(mechanism: Any, factor: float) -> Mechanism:
+    """Return the mechanism with less noise by ``factor``."""
+    if isinstance(mechanism, Gaussian):
+        return dataclasses.replace(mechanism, sigma=mechanism.sigma / factor)
+    if isinstance(mechanism, Laplace | Staircase):
+        return dataclasses.replace(mechanism, epsilon=mechanism.epsilon * factor)
+    return dataclasses.replace(mechanism, law=scaled(mechanism.law, factor))

@@ -1,0 +1,118 @@
+"""The classic mechanisms, each calibrated to a problem's guarantee."""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from r2dpjax.mechanisms import Mechanism, Staircase
+from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.metrics import Metric
+from r2dpjax.numerics.roots import implicit
+from r2dpjax.search.guarantees import Pure
+from r2dpjax.search.problem import Problem
+from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
+from r2dpjax.search.two_rate.certificate import frozen
+
+_DIVISION_ROUNDING = 1e-14
+"""Taken off ε/k, relatively, so that k times it cannot round to more than ε."""
+
+_GRID = np.linspace(0.0, 1.0, 33)
+_ZOOMS = 10  # each narrows the interval 16 times
+
+_DIFFERENCE = 1e-5
+"""Half the width of a central difference in the step's log-odds. At a kink it is also the relative
+error of the step's derivative, and a smaller one would magnify the calibration's rounding."""
+
+_NEIGHBOUR, _FLAT = 1e-2, 1e-11
+"""A minimum is strict if steps this far off in log-odds are worse by more than this rounding."""
+
+
+def calibrated(kind: type[Mechanism], problem: Problem, **fixed: Array) -> Mechanism:
+    """Return the mechanism of a class that just meets the guarantee.
+
+    Its noise must be set by a field named ``epsilon``, its pure ε, or else by one named ``sigma``.
+    """
+    guarantee, names = problem.guarantee, {field.name for field in dataclasses.fields(kind)}
+    build = functools.partial(kind, sensitivity=problem.sensitivity, **fixed)  # type: ignore[call-arg]
+
+    def make(epsilon: Array) -> Mechanism:
+        if "epsilon" in names:
+            return build(epsilon=epsilon)
+        return build(sigma=bounds(problem.sensitivity).l1 / epsilon)
+
+    share = guarantee.epsilon / guarantee.compositions
+    if isinstance(guarantee, Pure):
+        return make(share * jnp.where(guarantee.compositions == 1, 1.0, 1 - _DIVISION_ROUNDING))
+    return make(guarantee.calibrate(make, share))
+
+
+class ClassicSolver(Solver):
+    """Noise of a fixed shape, of which only the amount is chosen. See `calibrated`."""
+
+    kind: type[Mechanism] = eqx.field(static=True)
+
+    def propose(self, problems: Problems, key: Array) -> Proposal:
+        return problems.map(lambda problem: Proposal(calibrated(self.kind, problem)))
+
+    def differentiate(self, problem: Problem, proposal: Proposal) -> tuple[Mechanism, None]:
+        return proposal.mechanism, None
+
+
+class StaircaseSolver(Solver):
+    """The staircase whose step is best for a metric, by default the problem's own."""
+
+    tuned_for: Metric | None = None
+
+    def propose(self, problems: Problems, key: Array) -> Proposal:
+        return problems.map(self._tune)
+
+    def _tune(self, problem: Problem) -> Proposal:
+        """Zoom in on a grid. The best step often sits on a kink, where no derivative finds it."""
+
+        def step_at(place: Array) -> Array:
+            return jax.nn.sigmoid(jnp.sinh(place))
+
+        def zoom(_: int, around: Array) -> Array:
+            places = around[0] + (around[2] - around[0]) * _GRID
+            best = jnp.nanargmin(self._objectives(frozen(problem), step_at(places)))
+            return places[jnp.clip(best + np.array([-1, 0, 1]), 0, len(_GRID) - 1)]
+
+        whole = jnp.array([-4.8, 0.0, 3.5])  # steps from e^-60 to within 1e-7 of 1
+        place = jax.lax.stop_gradient(jax.lax.fori_loop(0, _ZOOMS, zoom, whole)[1])
+        return Proposal(calibrated(Staircase, problem, step=step_at(place)))
+
+    def _objectives(self, problem: Problem, steps: Array) -> Array:
+        metric = problem.metric if self.tuned_for is None else self.tuned_for
+        return jax.vmap(
+            lambda step: metric.search_objective(calibrated(Staircase, problem, step=step))
+        )(steps)
+
+    def differentiate(
+        self, problem: Problem, proposal: Proposal
+    ) -> tuple[Mechanism, MissingDerivatives]:
+        """Let the step follow the root of the objective's central difference.
+
+        Unlike the objective's slope, that crosses 0 smoothly at a kink too, so the implicit
+        function theorem applies. It does not where all steps tie, or at an end of their range.
+        """
+        assert isinstance(proposal.mechanism, Staircase)
+        best = proposal.mechanism.step
+
+        def moved(log_odds: Array) -> Array:
+            return best / (1 + (1 - best) * jnp.expm1(-log_odds))
+
+        around = self._objectives(frozen(problem), moved(_NEIGHBOUR * jnp.array([-1.0, 0.0, 1.0])))
+        strict = around[::2].min() - around[1] > _FLAT * jnp.abs(around[1])
+
+        def difference(log_odds: Array) -> Array:
+            steps = moved(log_odds + _DIFFERENCE * jnp.array([-1.0, 1.0]))
+            return jnp.where(strict, jnp.diff(self._objectives(problem, steps))[0], log_odds)
+
+        step = moved(implicit(difference, jnp.zeros(())))
+        missing = MissingDerivatives(~strict, ~strict & (self.tuned_for is not None))
+        return calibrated(Staircase, problem, step=step), missing
