@@ -1,69 +1,230 @@
 """Read numbers out of any container without rounding them, and put results back in its form."""
 
+import itertools
+import math
 import sys
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from scipy import sparse
 
+from r2dpjax.io import dataframes
+from r2dpjax.io.columns import Column, Table, from_array
+from r2dpjax.io.containers import read_column
+from r2dpjax.io.graph_views import is_graph_or_view, node_values
+from r2dpjax.io.scalars import is_a, unwrap
 from r2dpjax.numerics.types import Exact, Shape
+
+_NOT_FINITE = (
+    "value must be finite and have no missing entries, since no sensitivity bounds a change to "
+    "NaN or inf. Clip each record to public bounds first, as r2dpjax.apps does: this error itself "
+    "is not private."
+)
 
 
 class Unpacked(NamedTuple):
-    """A value's entries. ``repack`` gives a flat result the same shape and labels."""
+    """A value's entries. ``repack`` gives a flat result the same form, shape and labels."""
 
     entries: list[Exact]
     shape: Shape
     repack: Callable[[np.ndarray], Any]
 
+    def __repr__(self) -> str:
+        return f"Unpacked(shape={self.shape})"  # the entries are private
 
-def unpack(value: Any) -> Unpacked:
+
+def unpack(value: object) -> Unpacked:
     """Read a number, or a container of them.
 
     Converting an int64 or a Fraction to float64 would move neighbouring values further apart
-    than the sensitivity allows, so each entry becomes a Python number of equal value.
+    than the sensitivity allows, so each entry becomes a Python number of equal value. Labels are
+    public and are kept. Attributes and other metadata are dropped.
     """
-    if np.ma.is_masked(value):
+    if isinstance(value, int | float | Fraction | Decimal):
+        return _plain([_exact(value)], ())
+    if isinstance(value, list | tuple | range):
+        return _nested(list(value))
+    if isinstance(value, np.ndarray | np.generic):
+        return _array(value)
+    if is_a(value, "xarray", "Dataset"):
+        return _dataset(value)
+    if is_a(value, "xarray", "DataArray"):
+        return _data_array(value)
+    if sparse.issparse(value):
+        return _sparse(value)
+    if is_graph_or_view(value):
+        return _graph_view(value)
+    if (table := dataframes.as_table(value, "value")) is not None:
+        return _frame(value, table)
+    if (series := dataframes.as_series(value)) is not None:
+        return _series(value, series)
+    if is_a(value, "pyarrow", "Scalar"):
+        return unpack(unwrap(value))
+    array = np.asarray(value) if hasattr(value, "__array__") else np.array(value, dtype=object)
+    return _array(array)
+
+
+def _plain(entries: list[Exact], shape: Shape) -> Unpacked:
+    return Unpacked(entries, shape, lambda flat: flat.reshape(shape)[()])
+
+
+def _nested(items: list[Any]) -> Unpacked:
+    """Read each item by itself, as NumPy would convert the inner containers to one type."""
+    kinds = set(map(type, items))
+    if kinds <= {int} or (kinds == {float} and all(map(math.isfinite, items))):
+        return _plain(items, (len(items),))
+    if kinds <= {int, float, Fraction, Decimal}:
+        return _plain(list(map(_exact, items)), (len(items),))
+    parts = list(map(unpack, items))
+    if len({part.shape for part in parts}) > 1:
+        raise TypeError("value must be a rectangular array, but its rows differ in shape")
+    entries = [entry for part in parts for entry in part.entries]
+    return _plain(entries, (len(parts), *parts[0].shape))
+
+
+def _array(array: np.ndarray | np.generic) -> Unpacked:
+    if array.dtype.names:
+        return _structured(np.asanyarray(array))
+    if np.ma.is_masked(array):
         raise ValueError("value must have no masked entries: fill them with a public constant")
-    if _is(value, "pandas", "DataFrame") or _is(value, "pandas", "Series"):
-        array = value.astype(object).to_numpy()
-    elif hasattr(value, "__array__"):
-        array = np.asarray(value)
-    else:
-        array = np.array(value, dtype=object)
-
-    if array.dtype.kind in "mM":
-        raise TypeError(f"value must hold real numbers, got dtype {array.dtype}")
-    entries = array.ravel().tolist()
-    native = array.dtype.kind in "biuf" and array.dtype.itemsize <= 8
-    if not (native and np.isfinite(array).all()):
-        entries = list(map(_exact, entries))
-
-    def repack(flat: np.ndarray) -> Any:
-        result = flat.reshape(array.shape)
-        if _is(value, "pandas", "DataFrame"):
-            return sys.modules["pandas"].DataFrame(result, value.index, value.columns)
-        if _is(value, "pandas", "Series"):
-            return sys.modules["pandas"].Series(result, value.index, name=value.name)
-        if _is(value, "xarray", "DataArray"):
-            return sys.modules["xarray"].DataArray(result, value.coords, value.dims, value.name)
-        return result[()]
-
-    return Unpacked(entries, array.shape, repack)
+    return _plain(_entries(from_array(np.asarray(array).ravel())), array.shape)
 
 
-def _is(value: Any, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+def _structured(array: np.ndarray) -> Unpacked:
+    parts = {name: unpack(array[name]) for name in array.dtype.names or ()}
+
+    def build(fields: dict[Any, np.ndarray]) -> np.ndarray:
+        layout = [(name, x.dtype, x.shape[array.ndim :]) for name, x in fields.items()]
+        result = np.empty(array.shape, layout)
+        for name, field in fields.items():
+            result[name] = field
+        return result
+
+    return _joined(parts, build)
 
 
-def _exact(entry: Any) -> Exact:
+def _joined(parts: dict[Any, Unpacked], build: Callable[[dict[Any, Any]], object]) -> Unpacked:
+    """Read named parts of any shapes as one vector."""
+    ends = list(itertools.accumulate(len(part.entries) for part in parts.values()))
+
+    def repack(flat: np.ndarray) -> object:
+        pieces = zip(parts.items(), np.split(flat, ends), strict=False)
+        return build({name: part.repack(piece) for (name, part), piece in pieces})
+
+    entries = [entry for part in parts.values() for entry in part.entries]
+    return Unpacked(entries, (len(entries),), repack)
+
+
+def _data_array(array: Any) -> Unpacked:
+    inner = _column(read_column(array, "value")) if array.ndim == 1 else unpack(array.to_numpy())
+    build = sys.modules["xarray"].DataArray
+    return inner._replace(
+        repack=lambda flat: build(flat.reshape(array.shape), array.coords, array.dims, array.name)
+    )
+
+
+def _dataset(dataset: Any) -> Unpacked:
+    parts = {name: _data_array(variable) for name, variable in dataset.data_vars.items()}
+    return _joined(parts, lambda noisy: sys.modules["xarray"].Dataset(noisy, dataset.coords))
+
+
+def _sparse(matrix: Any) -> Unpacked:
+    """Read every entry, since which of them are stored is private. Repeats are added exactly."""
+    stored = matrix.tocoo()
+    entries: list[Exact] = [0] * math.prod(matrix.shape)
+    places = np.ravel_multi_index(stored.coords, matrix.shape).tolist()
+    for place, entry in zip(places, _entries(Column(stored.data)), strict=True):
+        if not entries[place]:
+            entries[place] = entry
+        elif stored.dtype != bool:  # SciPy joins repeated truth values with "or"
+            entries[place] = Fraction(entries[place]) + Fraction(entry)
+    build = sparse.coo_matrix if sparse.isspmatrix(matrix) else sparse.coo_array
+    # A full matrix has too many diagonals for the "dia" format.
+    layout = "csr" if matrix.format == "dia" else matrix.format
+    return Unpacked(
+        entries, matrix.shape, lambda flat: build(flat.reshape(matrix.shape)).asformat(layout)
+    )
+
+
+def _graph_view(view: object) -> Unpacked:
+    values = node_values(view)
+    nodes = list(values)
+    return Unpacked(
+        list(map(_exact, values.values())),
+        (len(nodes),),
+        lambda flat: dict(zip(nodes, flat.tolist(), strict=True)),
+    )
+
+
+def _frame(frame: Any, table: Table) -> Unpacked:
+    shape = table.length, table.width
+    columns = [_entries(table.column(i)) for i in range(table.width)]
+
+    def repack(flat: np.ndarray) -> object:
+        result = flat.reshape(shape)
+        if nw.dependencies.is_pandas_like_dataframe(frame):
+            library = nw.get_native_namespace(nw.from_native(frame.iloc[:0, :0]))
+            return library.DataFrame(result, frame.index, frame.columns)
+        if is_a(frame, "pyarrow", "Table", "RecordBatch"):
+            return type(frame).from_arrays(list(result.T), table.names)
+        named = dict(zip(map(str, table.names or ()), result.T, strict=True))
+        built = nw.from_dict(named, backend=nw.from_native(frame).implementation)
+        return built if isinstance(frame, nw.DataFrame) else built.to_native()
+
+    return Unpacked([entry for row in zip(*columns, strict=True) for entry in row], shape, repack)
+
+
+def _series(value: Any, series: nw.Series) -> Unpacked:
+    if (fields := dataframes.struct_fields(series)) is not None:
+        columns = [_entries(fields.column(i)) for i in range(fields.width)]
+        entries = [entry for row in zip(*columns, strict=True) for entry in row]
+        return _plain(entries, (fields.length, fields.width))
+    column = dataframes.read(series)
+    if series.dtype in (nw.List, nw.Array):
+        return _nested(column.tolist())
+    inner = _column(column)
+
+    def repack(flat: np.ndarray) -> object:
+        if nw.dependencies.is_pandas_like_series(value):
+            return nw.get_native_namespace(series).Series(flat, value.index, name=value.name)
+        if is_a(value, "pyarrow", "Array"):
+            return sys.modules["pyarrow"].array(flat)
+        if series.implementation.is_pandas_like():  # an Index or a bare array has no labels
+            return flat
+        built = nw.new_series(series.name, flat, backend=series.implementation)
+        return built if isinstance(value, nw.Series) else built.to_native()
+
+    return inner._replace(repack=repack)
+
+
+def _column(column: Column) -> Unpacked:
+    return _plain(_entries(column), (len(column),))
+
+
+def _entries(column: Column) -> list[Exact]:
+    values = column.values
+    if values.dtype.kind in "mM":
+        raise TypeError(
+            f"value must hold real numbers, got dtype {values.dtype}. Convert times to numbers "
+            "in the unit that the sensitivity is in."
+        )
+    if column.codes is not None:
+        if (column.codes < 0).any():
+            raise ValueError(_NOT_FINITE)
+        values = values[column.codes]
+    native = values.dtype.kind in "biuf" and values.dtype.itemsize <= 8
+    if native and np.isfinite(values).all():
+        return values.tolist()
+    return list(map(_exact, values.tolist()))
+
+
+def _exact(entry: object) -> Exact:
     """Convert one entry. The errors do not show it, because it is private."""
-    if getattr(entry, "shape", None) == () and not isinstance(
-        entry, np.timedelta64 | np.datetime64
-    ):
-        entry = entry.item()
+    entry = unwrap(entry)
     if isinstance(entry, int):
         return int(entry)
     if not isinstance(entry, float | Fraction | Decimal | np.floating):
@@ -74,7 +235,4 @@ def _exact(entry: Any) -> Exact:
     try:
         return Fraction(*entry.as_integer_ratio())
     except (ValueError, OverflowError):
-        raise ValueError(
-            "value must be finite, since no sensitivity bounds a change to NaN or inf. Clip each "
-            "record to public bounds first, as r2dpjax.apps does: this error itself is not private."
-        ) from None
+        raise ValueError(_NOT_FINITE) from None

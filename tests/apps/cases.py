@@ -26,7 +26,7 @@ def counter(values, **noise):
 def naive_bayes(rows, **noise):
     model = apps.NaiveBayes([0, 1], categories={0: ["a", "b"]}, bounds={1: (2, 5)}, **noise)
     model.fit(rows, [row[2] if isinstance(row, tuple) else 0 for row in rows])
-    value = model.predict_proba([("a", 3.0), *rows])
+    value = model.predict_proba([("a", 3.0), *((row, row) for row in rows)])
     return apps.Release(value, model.epsilon_, model.mechanism_, model.noisy_)
 
 
