@@ -1,40 +1,42 @@
 """Statistics of a graph under edge privacy."""
 
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from r2dpjax.apps.noise import Noise, Options, Release, entries
-from r2dpjax.apps.records import Categories, columns
+from r2dpjax.apps.records import Categories, table
+from r2dpjax.io.containers import Records
 from r2dpjax.numerics.checks import check_count
 
 MOST_NODES = 10**7
 
 
-def degree_sequence(edges: Any, nodes: int | Iterable, **noise: Unpack[Options]) -> Release:
+def degree_sequence(edges: Records, nodes: int | Records, **noise: Unpack[Options]) -> Release:
     """Estimate the degrees of an undirected graph, in increasing order.
 
-    ``edges`` holds a pair of nodes per row. ``nodes`` is public: their labels, or their number
-    if they are labelled from 0. Loops, repeats and edges with an unknown end are left out.
+    ``edges`` holds a pair of nodes per row, or is a networkx graph. ``nodes`` is public: their
+    labels, or their number if they are labelled from 0. Directions are ignored, and loops, repeats
+    and edges with an unknown end are left out.
 
     Neighbours differ in one edge. That raises two degrees by 1, and so two entries of the
-    sorted sequence: the last of each run of equal degrees. The estimate is the increasing
-    sequence nearest to the noisy one in squared error, clipped to the possible degrees.
+    sorted sequence: the last of each run of equal degrees. The estimate is the isotonic
+    regression of the noisy sequence, clipped to the possible degrees.
 
     >>> print(degree_sequence([(0, 1), (1, 2), (2, 1)], 3, epsilon=1e6).value.round(2))
     [1. 1. 2.]
     """
     if getattr(nodes, "ndim", None) == 0 or not isinstance(nodes, Iterable):
         nodes = np.arange(check_count("nodes", nodes, most=MOST_NODES))
-    labels, ends = Categories(nodes, "nodes"), columns(edges, 2, "edges")
-    if len(ends) != 2:
-        raise ValueError(f"edges must have 2 columns, one for each end, got {len(ends)}")
+    labels, ends = Categories(nodes, "nodes"), table(edges, 2, "edges")
+    if ends.width != 2:
+        raise ValueError(f"edges must have 2 columns, one for each end, got {ends.width}")
+    size = labels.size
+    low, high = np.sort([labels.locate(ends.column(i)) for i in range(2)], axis=0)
     source = Noise(entries(2, 1), noise)
 
-    size = labels.size
-    low, high = np.sort([labels.locate(end) for end in ends], axis=0)
     distinct = np.unique((low * size + high)[(low >= 0) & (low < high)])
     degrees = np.bincount(np.concatenate(np.divmod(distinct, size)), minlength=size)
     noisy = source.add(np.sort(degrees))

@@ -19,9 +19,8 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Lp, Usefulness
 from r2dpjax.metrics.base import TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, Interval, parameter
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import Numeric, Parameter
 
 _ABOVE_ONE = Interval(1, math.inf)
 
@@ -39,10 +38,10 @@ class _Bound(TwoBasinMetric):
     def search_objective(self, mechanism: Mechanism) -> Array:
         return self._inner().search_objective(mechanism)
 
-    def rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Numeric) -> Array:
         return self._inner().rate_at_slope(log_slope)
 
-    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Numeric, shift: Numeric) -> tuple[Array, Array]:
         return self._inner().guess_rates(epsilon, shift)
 
 
@@ -62,7 +61,7 @@ class LinearSVMBound(_Bound):
     def _inner(self) -> TwoBasinMetric:
         return Lp(1.0)
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
         confidence = -jnp.log(self.beta)
         return confidence / self.alpha**2 + jnp.exp(log_loss) * (1 + confidence) / self.alpha
 
@@ -82,7 +81,7 @@ class NaiveBayesBound(_Bound):
     def _inner(self) -> TwoBasinMetric:
         return Lp(1.0)
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
         return jnp.exp(log_loss) / self.n
 
 
@@ -123,5 +122,5 @@ class BayesianInferenceBound(_Bound):
     def _inner(self) -> TwoBasinMetric:
         return Usefulness(self.n / (2 * self.variables))
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
         return -expm1(log_loss) * self.m * self.n * jnp.log(self.n)

@@ -6,21 +6,24 @@ On a person's own device, call `r2dpjax.release` with the result's ``mechanism``
 """
 
 import math
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import numpy as np
 
 from r2dpjax.apps.noise import Noise, Options, Release, check_keywords, entries, pay, total_epsilon
-from r2dpjax.apps.records import Categories, Range, column, numbers, tally
+from r2dpjax.apps.records import Categories, Range, column, tally
 from r2dpjax.exact.uniform import words
+from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import RandomizedResponse
 from r2dpjax.secure.plan import refuse_tracing
 
 MOST_ENTRIES = 10**8
+_LEAST_EPSILON = 1e-100
+"""Removing the bias divides by ε. This floor keeps the estimate finite, and affects no report."""
 
 
-def local_mean(data: Any, bounds: tuple[float, float], **noise: Unpack[Options]) -> Release:
+def local_mean(data: Records, bounds: tuple[float, float], **noise: Unpack[Options]) -> Release:
     """Estimate a mean without bias, from one private report per person.
 
     Values are clipped to ``bounds``, and one that is no number counts as their middle. Each
@@ -30,7 +33,7 @@ def local_mean(data: Any, bounds: tuple[float, float], **noise: Unpack[Options])
     >>> print(local_mean([1.0, 2.0, 6.0], (0, 10), epsilon=1e6).value.round(2))
     3.0
     """
-    limits, values = Range(bounds), numbers(column(data))
+    limits, values = Range(bounds), column(data).numbers()
     if isinstance(noise.get("mechanism"), RandomizedResponse):
         poll, width = _Poll(2, noise), float(limits.width)
         with np.errstate(under="ignore"):
@@ -43,7 +46,7 @@ def local_mean(data: Any, bounds: tuple[float, float], **noise: Unpack[Options])
     return source.result(reports.mean() if len(reports) else np.float64(limits.middle), reports)
 
 
-def local_frequencies(data: Any, categories: Any, **noise: Unpack[Options]) -> Release:
+def local_frequencies(data: Records, categories: Records, **noise: Unpack[Options]) -> Release:
     """Estimate each category's share of the people without bias, from one report per person.
 
     A report is a noisy indicator for every category, of which a change of value moves two by 1.
@@ -96,14 +99,14 @@ class _Poll:
         return np.asarray(jax.random.bits(self.keys[0], (count,), np.uint32)) / 2**32
 
     def run(self, answers: np.ndarray) -> Release:
-        """Report each answer, and undo the pull of the reports toward equal shares."""
+        """Report each answer, and remove the reports' bias toward equal shares."""
         if self.keys is None:
             reports = self.sampler(answers.tolist())
         else:
             reports = np.asarray(self.mechanism.sample(self.keys[1], answers), np.int64)
         shares = np.full(self.size, 1 / self.size)
         if len(reports):
-            epsilon = max(float(self.mechanism.epsilon), 1e-100)
+            epsilon = max(float(self.mechanism.epsilon), _LEAST_EPSILON)
             stretch = 1 + self.size * math.exp(-epsilon) / -math.expm1(-epsilon)
             shares += (tally(reports, self.size) / len(reports) - shares) * stretch
         return Release(shares, self.epsilon, self.mechanism, reports)

@@ -1,17 +1,27 @@
 """Naive Bayes as a scikit-learn classifier."""
 
-from collections.abc import Mapping
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sized
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
 from scipy.special import log_softmax
 
 from r2dpjax.apps.features import UNIT, Counted, Normal, class_counts
 from r2dpjax.apps.noise import HUGE, Noise, entries
-from r2dpjax.apps.records import MOST_BINS, Bins, Categories, Range, column, columns
-from r2dpjax.numerics.checks import Interval, check_count, check_type
+from r2dpjax.apps.records import MOST_BINS, Bins, Categories, Range, table
+from r2dpjax.apps.targets import check_not_recoded, read_targets, sorted_classes
+from r2dpjax.io.columns import Column, Table
+from r2dpjax.io.containers import Records
+from r2dpjax.mechanisms import Mechanism, VectorSensitivity
+from r2dpjax.metrics import Metric
+from r2dpjax.numerics.checks import FINITE, Interval, check, check_count, check_type
 from r2dpjax.numerics.imports import optional
-from r2dpjax.secure.budget import single
+from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.secure.budget import Budget, single
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -19,6 +29,8 @@ except ImportError:  # the package must import without its extras; the construct
     BaseEstimator, ClassifierMixin = type("BaseEstimator", (), {}), type("ClassifierMixin", (), {})
 
 _ALPHA = Interval(0, 1e100, "(]")
+_NOISE_QUANTILE = 0.9
+"""The quantile of the noise that is taken as the error of a noisy sum."""
 _NOISE = ("epsilon", "metric", "mechanism", "key", "budget")
 
 
@@ -36,6 +48,9 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
     A row of an unknown class is left out, and so is an unknown category. Every `fit` is a new
     release, so cross-validation costs ε for each fold. Clones share one ``budget``.
 
+    scikit-learn's ensembles and ``cross_val_predict(method="predict_proba")`` recode ``y`` to
+    0, ..., k - 1. Inside them, any other ``classes`` are refused.
+
     After `fit`, ``epsilon_`` is the total pure ε, ``query_epsilon_`` is that of one count or sum
     alone, and ``mechanism_`` has the derived sensitivity. ``noisy_`` has a row for each class:
     its count, then each feature's counts or sums in column order.
@@ -47,17 +62,17 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
 
     def __init__(
         self,
-        classes: Any,
+        classes: Records,
         *,
-        categories: Mapping | None = None,
-        bounds: Any = None,
+        categories: Mapping[Any, Records] | None = None,
+        bounds: Mapping[Any, ArrayLike] | ArrayLike | None = None,
         bins: int | None = None,
         alpha: float = 1.0,
         epsilon: float | None = None,
-        metric: Any = None,
-        mechanism: Any = None,
-        key: Any = None,
-        budget: Any = None,
+        metric: Metric | Callable[[Mechanism], Array] | None = None,
+        mechanism: Mechanism | Callable[[VectorSensitivity], Mechanism] | None = None,
+        key: Array | None = None,
+        budget: Budget | None = None,
     ) -> None:
         optional("sklearn", "learn")
         self.classes, self.categories, self.bounds = classes, categories, bounds
@@ -65,63 +80,76 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         self.epsilon, self.metric, self.mechanism = epsilon, metric, mechanism
         self.key, self.budget = key, budget
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Records, y: Records) -> Self:
         """Release the model's counts and sums."""
         classes, alpha = Categories(self.classes, "classes"), single("alpha", self.alpha, _ALPHA)
-        names = list(X.columns) if hasattr(X, "columns") else None
-        table = columns(X, self._listed_width(), "X")
-        features = self._describe(names, len(table))
-        labels = classes.locate(column(y, "y"))
-        if len(labels) != len(table[0]):
-            raise ValueError("X and y must have the same number of rows")
+        check_not_recoded(classes.labels, y)
+        data = table(X, self._listed_width(), "X")
+        features = self._describe(data.names, data.width)
+        labels = classes.locate(read_targets(y, data.length))
 
-        known = labels >= 0
-        labels = labels[known]
-        sums = [f.sums(table[i][known], labels, classes.size) for i, f in features.items()]
+        sums = [f.sums(data.column(i), labels, classes.size) for i, f in features.items()]
         changed = 1 + sum(feature.changed for feature in features.values())
         source = Noise(entries(changed, 1), {name: getattr(self, name) for name in _NOISE})  # type: ignore[arg-type]
-        self.noisy_ = source.add(np.hstack([class_counts(labels, classes.size), *sums]), UNIT)
+        noisy = source.add(np.hstack([class_counts(labels, classes.size), *sums]), UNIT)
+        self.classes_, order = sorted_classes(classes.labels)
+        self.noisy_ = noisy[order]
         self.mechanism_, self.epsilon_ = source.mechanism, source.epsilon
-        self.query_epsilon_ = float(np.nextafter(source.epsilon / changed, np.inf))
-        self._blur = min(float(source.mechanism.quantile(0.9)), HUGE)
-        self._features, self._alpha, self._names = features, alpha, names
+        # One step up, as the division may have rounded down.
+        self.query_epsilon_ = math.nextafter(source.epsilon / changed, math.inf)
+        self._noise_size = min(float(source.mechanism.quantile(_NOISE_QUANTILE)), HUGE)
+        self._features, self._alpha, self._names = features, alpha, data.names
 
-        uniform = len({type(label) for label in classes.labels}) == 1
-        plain = uniform and np.isscalar(classes.labels[0])
-        self.classes_ = np.array(classes.labels) if plain else np.fromiter(classes.labels, object)
-        order = np.argsort(self.classes_) if plain else np.arange(classes.size)
-        # scikit-learn's scorers take the classes to be sorted.
-        self.classes_, self.noisy_ = self.classes_[order], self.noisy_[order]
-        self.n_features_in_ = len(table)
+        self.n_features_in_, self._width_known = data.width, data.rows is None
         self.__dict__.pop("feature_names_in_", None)
-        if names and all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = np.array(names, object)
+        if data.names and all(isinstance(name, str) for name in data.names):
+            self.feature_names_in_ = np.array(data.names, object)
         return self
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Records) -> np.ndarray:
         """Return each row's log-probability of each of ``classes_``. This costs no privacy."""
         optional("sklearn.utils.validation", "learn").check_is_fitted(self)
-        table = columns(X, self.n_features_in_, "X")
-        if len(table) != self.n_features_in_:
-            raise ValueError(f"X must have {self.n_features_in_} columns, got {len(table)}")
-        if self._names and hasattr(X, "columns") and list(X.columns) != self._names:
-            raise ValueError(f"X must have the columns {self._names}, got {list(X.columns)}")
+        data = table(X, self.n_features_in_, "X")
+        self._check_columns(data)
         sizes, start = np.maximum(self.noisy_[:, 0], 0.0), 1
-        joint = np.tile(np.log(sizes + self._alpha), (len(table[0]), 1))
+        joint = np.tile(np.log(sizes + self._alpha), (data.length, 1))
         for i, feature in self._features.items():
-            noisy = self.noisy_[:, start : start + feature.size]
-            joint += feature.log_likelihood(table[i], noisy, sizes, self._alpha, self._blur)
+            noisy, records = self.noisy_[:, start : start + feature.size], _public(data.column(i))
+            joint += feature.log_likelihood(records, noisy, sizes, self._alpha, self._noise_size)
             start += feature.size
         return log_softmax(joint, axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Records) -> np.ndarray:
         """Return each row's probability of each of ``classes_``."""
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Records) -> np.ndarray:
         """Return each row's most probable class."""
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
+
+    def score(self, X: Records, y: Records, sample_weight: ArrayLike | None = None) -> float:
+        """Return the share of rows whose class is predicted. It is not private.
+
+        ``y`` is read as in `fit`. scikit-learn's own reading would print it in some errors.
+        """
+        best = self.predict_log_proba(X).argmax(axis=1)
+        labels = Categories(self.classes_, "classes").locate(_public(read_targets(y, len(best))))
+        weights = np.ones(len(best)) if sample_weight is None else sample_weight
+        weights = check("sample_weight", weights, FINITE)
+        if weights.shape != best.shape or not weights.sum():
+            raise ValueError("score needs one or more rows, and any sample_weight one for each")
+        return float(np.average(best == labels, weights=weights))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_blur" in state:  # fitted by version 0.1
+            state["_noise_size"] = state.pop("_blur")
+            state["_width_known"] = state["_names"] is not None
+            # Given an Arrow table, it kept the columns themselves in place of their names.
+            if any(hasattr(name, "to_pylist") for name in state["_names"] or ()):
+                state["_names"] = None
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -130,7 +158,31 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         tags.non_deterministic = self.key is None
         return tags
 
-    def _by_column(self) -> tuple[Mapping, Mapping, Any]:
+    def _check_columns(self, data: Table) -> None:
+        """Check rows to predict. Unlike in `fit`, an error may depend on them, but shows none."""
+        expected = self.n_features_in_
+        widths = {data.width} if data.rows is None else set(map(_row_width, data.rows))
+        if -1 in widths:
+            raise ValueError(
+                "X must have two axes, with a record per row, but some entry is not a row. "
+                "Reshape your data: [row] for one record, or [[x] for x in X] for one column."
+            )
+        for width in widths - {expected}:
+            problem = (
+                f"X has {width} features, but NaiveBayes is expecting {expected} features as "
+                "input: give the same columns as to fit"
+            )
+            if self._width_known or data.rows is None or len(widths) > 1 or width < expected:
+                raise ValueError(problem)
+            warnings.warn(
+                f"{problem}. The last {width - expected} are ignored, as fit does for a list of "
+                "rows. Fit on an array or DataFrame to have the width checked.",
+                stacklevel=3,
+            )
+        if self._names and data.names and data.names != self._names:
+            raise ValueError(f"X must have the columns {self._names}, in that order")
+
+    def _by_column(self) -> tuple[Mapping, Mapping, ArrayLike | None]:
         """Return the columns' categories and bounds, and the bounds of any other column."""
         categories = {} if self.categories is None else self.categories
         check_type("categories", categories, Mapping, "a dict from a column to its labels")
@@ -144,14 +196,17 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         positions = [key for key in (*categories, *bounds) if isinstance(key, int | np.integer)]
         return max(positions, default=-1) + 1 if others is None else None
 
-    def _describe(self, names: list | None, width: int) -> dict[int, Counted | Normal]:
+    def _describe(self, names: list[Hashable] | None, width: int) -> dict[int, Counted | Normal]:
         categories, bounds, others = self._by_column()
         features: dict[int, Counted | Normal] = {}
         for given in (categories, bounds):
             for name, domain in given.items():
                 position = names.index(name) if names and name in names else name
                 if not (isinstance(position, int | np.integer) and 0 <= position < width):
-                    raise ValueError(f"X has no column {name!r}: it has {names or range(width)}")
+                    raise ValueError(
+                        f"X has no column {name!r}: give the name or position of one of its "
+                        f"{width} columns"
+                    )
                 if position in features:
                     raise ValueError(f"column {name!r} must be described only once")
                 features[int(position)] = (
@@ -174,3 +229,17 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         count = check_count("bins", self.bins, most=MOST_BINS)
         inner = np.linspace(limits.low, limits.high, count + 1)[1:-1]
         return Counted(Bins([-np.inf, *inner, np.inf]))
+
+
+def _row_width(row: object) -> int:
+    """Return the number of cells in a row, or -1 if it is no row."""
+    if isinstance(row, str | bytes) or not hasattr(row, "__getitem__"):
+        return -1
+    if isinstance(row, Mapping) and row.keys() != set(range(len(row))):
+        return -1
+    return len(row) if isinstance(row, Sized) and getattr(row, "ndim", 1) == 1 else -1
+
+
+def _public(records: Column) -> Column:
+    """Drop the guard against merged labels, which only a release needs."""
+    return dataclasses.replace(records, typed=False)

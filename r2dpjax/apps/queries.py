@@ -1,16 +1,18 @@
 """Counts, sums, means, histograms and moving averages."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from r2dpjax.apps.noise import Noise, Options, Release, entries
-from r2dpjax.apps.records import Range, cells, column, numbers, tally
+from r2dpjax.apps.records import Range, cells, column, size_of, tally
 from r2dpjax.exact.rounding import round_up
+from r2dpjax.io.containers import Records
 from r2dpjax.numerics.checks import check_count
+from r2dpjax.numerics.types import ArrayLike
 
 
-def count(data: Any, **noise: Unpack[Options]) -> Release:
+def count(data: Records, **noise: Unpack[Options]) -> Release:
     """Count the records, or a table's rows, whatever they hold. Filter them first for a subset.
 
     Neighbours differ by adding or removing one record, so the sensitivity is 1.
@@ -18,13 +20,13 @@ def count(data: Any, **noise: Unpack[Options]) -> Release:
     >>> count([31, 58, 47], epsilon=1.0).epsilon
     1.0
     """
-    size = data.shape[0] if getattr(data, "ndim", 0) else len(column(data))
+    size = size_of(data)
     source = Noise(1.0, noise)
     noisy = source.add(size)
     return source.result(noisy, noisy)
 
 
-def bounded_sum(data: Any, bounds: tuple[float, float], **noise: Unpack[Options]) -> Release:
+def bounded_sum(data: Records, bounds: tuple[float, float], **noise: Unpack[Options]) -> Release:
     """Add up the records, each clipped to ``bounds``. One that is no number is left out.
 
     Neighbours differ by adding or removing one record, so the sensitivity is the larger of
@@ -33,13 +35,13 @@ def bounded_sum(data: Any, bounds: tuple[float, float], **noise: Unpack[Options]
     >>> print(bounded_sum([1, float("nan"), float("inf")], (0, 10), epsilon=1e6).value.round(2))
     11.0
     """
-    limits, values = Range(bounds), numbers(column(data))
+    limits, values = Range(bounds), column(data).numbers()
     source = Noise(max(-limits.low, limits.high), noise)
-    noisy = source.add(limits.steps(values[~np.isnan(values)]).sum(), limits.unit)
+    noisy = source.add(limits.total(values[~np.isnan(values)]), limits.unit)
     return source.result(noisy, noisy)
 
 
-def mean(data: Any, bounds: tuple[float, float], **noise: Unpack[Options]) -> Release:
+def mean(data: Records, bounds: tuple[float, float], **noise: Unpack[Options]) -> Release:
     """Average the records, each clipped to ``bounds``. One that is no number is left out.
 
     Neighbours differ by adding or removing one record, so the number of records is private too.
@@ -50,10 +52,10 @@ def mean(data: Any, bounds: tuple[float, float], **noise: Unpack[Options]) -> Re
     >>> print(mean([2.0, 4.0, 99.0], (0, 6), epsilon=1e6).value.round(2))
     4.0
     """
-    limits, values = Range(bounds), numbers(column(data))
+    limits, values = Range(bounds), column(data).numbers()
     source = Noise(entries(2, limits.width, limits.width), noise)
-    steps = limits.steps(values[~np.isnan(values)])
-    total, size = steps.sum(), len(steps)
+    present = values[~np.isnan(values)]
+    total, size = limits.total(present), len(present)
     noisy = source.add([total - size * limits.first, size * limits.last - total], limits.unit)
     above, below = np.maximum(noisy, 0.0)
     share = above / (above + below) if above + below else 0.5
@@ -62,7 +64,11 @@ def mean(data: Any, bounds: tuple[float, float], **noise: Unpack[Options]) -> Re
 
 
 def histogram(
-    data: Any, bins: Any = None, *, categories: Any = None, **noise: Unpack[Options]
+    data: Records,
+    bins: ArrayLike | None = None,
+    *,
+    categories: Records | None = None,
+    **noise: Unpack[Options],
 ) -> Release:
     """Count the records between the edges ``bins``, or in each of ``categories``.
 
@@ -80,7 +86,7 @@ def histogram(
 
 
 def moving_average(
-    series: Any,
+    series: Records,
     window: int,
     bounds: tuple[float, float],
     *,
@@ -97,7 +103,7 @@ def moving_average(
     >>> print(moving_average([1, 3, 5, 7], 2, (0, 10), epsilon=1e6).value.round(2))
     [2. 4. 6.]
     """
-    limits, values = Range(bounds), numbers(column(series, "series"))
+    limits, values = Range(bounds), column(series, "series").numbers()
     window, stride = check_count("window", window, most=2**53), check_count("stride", stride)
     starts = np.array(range(0, len(values) - window + 1, stride), np.int64)
     overlap = max(min(-(-window // stride), len(starts)), 1)

@@ -1,17 +1,19 @@
 """The matrices of the matrix mechanism: strategies that get noise, and workloads to answer."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from r2dpjax.numerics.checks import FINITE, Interval, Rule, check, check_count
+from r2dpjax.numerics.types import ArrayLike
 
 MOST_CELLS = 2048
 MOST_PREDICATE_ANSWERS = 24
 """There are 2^cells predicates, so they are answered for at most this many cells."""
 _MOST_PREDICATE_CELLS = 1000
 _ENTRY = Interval(-(2**20), 2**20, "[]")
+"""With entries this small, a strategy's answers stay exact in int64 for 2^43 records."""
 
 
 def _halves(start: int, stop: int) -> Iterator[tuple[int, int, int]]:
@@ -23,7 +25,7 @@ def _halves(start: int, stop: int) -> Iterator[tuple[int, int, int]]:
         yield from _halves(middle, stop)
 
 
-def strategy_matrix(strategy: Any, cells: int) -> np.ndarray:
+def strategy_matrix(strategy: str | ArrayLike, cells: int) -> np.ndarray:
     """Return an integer matrix of full column rank. ``cells`` need not be a power of two."""
     index = np.arange(check_count("the number of cells", cells, most=MOST_CELLS))
     if not isinstance(strategy, str):
@@ -56,7 +58,7 @@ class Workload(NamedTuple):
     answer: Callable[[np.ndarray], np.ndarray]  # x ↦ Wx
 
 
-def workload_of(workload: Any, cells: int, answered: bool) -> Workload:
+def workload_of(workload: str | ArrayLike, cells: int, answered: bool) -> Workload:
     """Read a workload, whose answers are wanted or else only its total error."""
     if not isinstance(workload, str):
         matrix = _matrix("workload", workload, cells, FINITE)
@@ -84,7 +86,7 @@ def _subsets(x: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _matrix(name: str, value: Any, cells: int, allowed: Interval) -> np.ndarray:
+def _matrix(name: str, value: ArrayLike, cells: int, allowed: Interval) -> np.ndarray:
     array = np.asarray(value)
     matrix = check(name, array.astype(int) if array.dtype == bool else array, allowed)
     if matrix.ndim != 2 or matrix.shape[1] != cells or not len(matrix):

@@ -2,15 +2,16 @@
 
 import os
 import threading
-from typing import Any, NoReturn, Unpack
+from typing import NoReturn, Unpack
 
 import jax
 import numpy as np
 
 from r2dpjax.apps.noise import Noise, Options, entries
-from r2dpjax.apps.records import Range, column, numbers
+from r2dpjax.apps.records import Range, column
+from r2dpjax.io.containers import Records
+from r2dpjax.mechanisms import Mechanism
 from r2dpjax.numerics.checks import check_count
-from r2dpjax.secure.plan import refuse_tracing
 
 MOST_STEPS = 2**40
 _BLOCK = 1024
@@ -18,7 +19,7 @@ _BLOCK = 1024
 
 
 class ContinualCounter:
-    """Publishes a running total after each of up to ``horizon`` steps, by the binary tree.
+    """Publishes a running total at each of up to ``horizon`` steps: the binary tree mechanism.
 
     Step t adds noise to the sum of the last 2^k values, where 2^k is the largest power of two
     that divides t, and a total adds up one such sum for each bit that is set in t. Values are
@@ -43,7 +44,7 @@ class ContinualCounter:
         self._source = Noise(entries(levels, self._range.width), noise)
         self._steps = 0
         self._exact, self._noisy = [0] * levels, [0.0] * levels  # the latest sum at each level
-        self._block: tuple[int, Any] = (-1, None)
+        self._block: tuple[int, np.ndarray] = (-1, np.empty(0))
         self._lock, self._process = threading.Lock(), os.getpid()
 
     @property
@@ -52,20 +53,19 @@ class ContinualCounter:
         return self._source.epsilon
 
     @property
-    def mechanism(self) -> Any:
+    def mechanism(self) -> Mechanism:
         """The noise on each partial sum, with the derived sensitivity."""
         return self._source.mechanism
 
-    def update(self, value: Any) -> np.float64:
+    def update(self, value: object) -> np.float64:
         """Take the next value, and return the total so far."""
         return self.extend([value])[0]
 
-    def extend(self, values: Any) -> np.ndarray:
+    def extend(self, values: Records) -> np.ndarray:
         """Take the next values, and return the total after each."""
         if os.getpid() != self._process:
             self.__reduce__()
-        refuse_tracing()
-        amounts = self._range.steps(self._range.clip(numbers(column(values, "values")), 0.0))
+        amounts = self._range.steps(self._range.clip(column(values, "values").numbers(), 0.0))
         with self._lock:
             times = range(self._steps + 1, self._steps + len(amounts) + 1)
             if times.stop - 1 > self._horizon:
@@ -82,7 +82,7 @@ class ContinualCounter:
             for t, level, answer in zip(times, levels, answers, strict=True):
                 noisy[level] = answer
                 totals.append(sum(x for bit, x in enumerate(noisy) if t >> bit & 1))
-            # Only now, so that an interrupt leaves the tree as it was.
+            # The state changes last, so that an interrupt leaves the tree as it was.
             self._steps, self._exact, self._noisy = times.stop - 1, exact, noisy
         return np.array(totals, np.float64)
 
@@ -94,7 +94,7 @@ class ContinualCounter:
             block, place = divmod(t - 1, _BLOCK)
             if block != self._block[0]:
                 key = jax.random.fold_in(self._source.key, block)
-                self._block = block, np.asarray(self.mechanism.sample(key, _BLOCK))
+                self._block = block, np.asarray(self.mechanism.sample(key, (_BLOCK,)))
             noise.append(self._block[1][place])
         return noise
 

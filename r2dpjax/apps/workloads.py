@@ -1,6 +1,6 @@
 """The matrix mechanism: answer many counting queries through a few well-chosen ones."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,17 +8,20 @@ from scipy.linalg import solve_triangular
 from r2dpjax.apps import records
 from r2dpjax.apps.noise import Design, Noise, Options, Release, check_keywords, design, entries
 from r2dpjax.apps.strategies import MOST_CELLS, strategy_matrix, workload_of
+from r2dpjax.io.containers import Records
+from r2dpjax.mechanisms import VectorSensitivity
 from r2dpjax.metrics import Lp
 from r2dpjax.numerics.checks import check_count
+from r2dpjax.numerics.types import ArrayLike
 
 
 def matrix_mechanism(
-    data: Any,
-    bins: Any = None,
+    data: Records,
+    bins: ArrayLike | None = None,
     *,
-    categories: Any = None,
-    workload: Any = "range",
-    strategy: Any = "hierarchical",
+    categories: Records | None = None,
+    workload: str | ArrayLike = "range",
+    strategy: str | ArrayLike = "hierarchical",
     **noise: Unpack[Options],
 ) -> Release:
     """Answer linear queries about a `histogram` of at most 2048 cells.
@@ -47,7 +50,11 @@ def matrix_mechanism(
 
 
 def total_error(
-    cells: int, *, workload: Any = "range", strategy: Any = "hierarchical", **noise: Unpack[Design]
+    cells: int,
+    *,
+    workload: str | ArrayLike = "range",
+    strategy: str | ArrayLike = "hierarchical",
+    **noise: Unpack[Design],
 ) -> float:
     """Return `matrix_mechanism`'s expected squared error, summed over the workload.
 
@@ -66,6 +73,6 @@ def total_error(
         return float(Lp(2.0)(mechanism) ** 2 * np.sum(gram * (inverse @ inverse.T)))
 
 
-def _sensitivity(matrix: np.ndarray) -> Any:
+def _sensitivity(matrix: np.ndarray) -> VectorSensitivity:
     sizes = np.abs(matrix)
     return entries(int((sizes > 0).sum(0).max()), int(sizes.max()), int(sizes.sum(0).max()))
