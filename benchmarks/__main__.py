@@ -14,7 +14,7 @@ import jax
 from benchmarks.speed.harness import Row
 from r2dpjax.io.atomic import replacing
 
-NAMES = ("ensemble", "direct", "sampling", "accounting", "scale", "release")
+NAMES = ("ensemble", "direct", "sampling", "accounting", "scale", "release", "records")
 
 
 def machine() -> dict[str, object]:
