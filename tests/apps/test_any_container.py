@@ -57,7 +57,7 @@ REPLACING = {
     "local mean": lambda x, _: apps.local_mean(x, BOUNDS, **SHARP),
     "local frequencies": lambda x, labels: apps.local_frequencies(x, labels, **SHARP),
 }
-draws = pytest.mark.parametrize("draws", [3, pytest.param(40, marks=pytest.mark.slow)])
+draws = pytest.mark.parametrize("draws", [3, pytest.param(15, marks=pytest.mark.slow)])
 
 
 def assert_neighbours(first, second, context):

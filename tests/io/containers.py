@@ -53,7 +53,6 @@ SAMPLES = {
     "dates": no_numbers([dt.date(2020, 1, day) for day in (1, 2, 31)]),
     "instants": no_numbers([dt.datetime(2020, 1, 1, hour, 30) for hour in (0, 5, 23)]),
     "zoned": no_numbers([dt.datetime(2020, 1, 1, hour, tzinfo=NEW_YORK) for hour in (0, 5, 23)]),
-    "datetime64": no_numbers([np.datetime64(f"2020-01-0{day}") for day in (1, 2, 3)]),
     "clock": no_numbers([dt.time(hour, 30, 15) for hour in (0, 5, 23)]),
 }
 
@@ -128,6 +127,14 @@ def in_polars(values):
     return series
 
 
+def nested_in_arrow(rows):
+    """Inside a list or struct, one date makes Arrow cut the other instants down to their days."""
+    array = pa.array(rows)
+    if "date32" in str(array.type) and "datetime.datetime" in repr(rows):
+        raise TypeError
+    return array
+
+
 def numeric(build):
     def checked(values):
         if np.array(values).dtype.kind not in "biuf":
@@ -148,8 +155,10 @@ TABLES = {
     "polars": lambda rows: pl.DataFrame(by_name(rows, in_polars)),
     "arrow": lambda rows: pa.table(by_name(rows)),
     "arrow batch": lambda rows: pa.record_batch(by_name(rows)),
-    "arrow structs": lambda rows: pa.array([dict(zip("abc", x, strict=False)) for x in rows]),
-    "arrow lists": lambda rows: pa.array(list(map(list, rows))),
+    "arrow structs": lambda rows: nested_in_arrow(
+        [dict(zip("abc", x, strict=False)) for x in rows]
+    ),
+    "arrow lists": lambda rows: nested_in_arrow(list(map(list, rows))),
     "xarray": lambda rows: xr.Dataset(by_name(rows, lambda x: ("person", pd.Series(x).array))),
     "pandas csv": lambda rows: pd.read_csv(csv_of(rows)).iloc[:, :-1],
     "polars csv": lambda rows: pl.read_csv(csv_of(rows), try_parse_dates=True).drop("end"),

@@ -103,7 +103,7 @@ def test_a_null_rounds_no_large_integer(data):
 
 def test_pandas_own_kinds_of_value():
     same(pd.MultiIndex.from_tuples([(1, "a"), (BIG, "b")]), [(1, "a"), (BIG, "b")])
-    same(pd.cut([1, None], [0, 2]), [pd.Interval(0, 2), None])
+    same(pd.cut([1, math.nan], [0, 2]), [pd.Interval(0, 2), None])
     same(pd.period_range("2020", periods=1, freq="M"), [pd.Period("2020-01")])
 
 
