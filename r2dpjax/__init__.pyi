@@ -20,6 +20,7 @@ from .laws import TruncatedNormal as TruncatedNormal
 from .laws import TwoPoint as TwoPoint
 from .laws import Uniform as Uniform
 from .mechanisms import R2DP as R2DP
+from .mechanisms import AbstractMechanism as AbstractMechanism
 from .mechanisms import Gaussian as Gaussian
 from .mechanisms import Laplace as Laplace
 from .mechanisms import Mechanism as Mechanism
@@ -27,6 +28,7 @@ from .mechanisms import R2DPExponential as R2DPExponential
 from .mechanisms import R2DPGaussian as R2DPGaussian
 from .mechanisms import RandomizedResponse as RandomizedResponse
 from .mechanisms import Staircase as Staircase
+from .mechanisms import TruncatedLaplace as TruncatedLaplace
 from .mechanisms import VectorSensitivity as VectorSensitivity
 from .metrics import Entropy as Entropy
 from .metrics import ErrorBound as ErrorBound
@@ -38,6 +40,8 @@ from .metrics import Metric as Metric
 from .metrics import RenyiDivergence as RenyiDivergence
 from .metrics import Usefulness as Usefulness
 from .metrics import WeightedLoss as WeightedLoss
+from .pairs import DiscretePair as DiscretePair
+from .pairs import Pair as Pair
 from .plotting import plot as plot
 from .search.compare import Comparison as Comparison
 from .search.compare import compare as compare

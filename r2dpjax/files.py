@@ -11,6 +11,7 @@ import numpy as np
 
 from r2dpjax import laws, mechanisms
 from r2dpjax.io.atomic import replacing
+from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.numerics.checks import Checked, validate
 
 FORMAT, VERSION = "r2dpjax.mechanism", 1
@@ -22,12 +23,12 @@ _BUILT_IN = {
 _INFINITE = {"inf": math.inf, "-inf": -math.inf}
 
 
-def save(mechanism: Any, path: str | os.PathLike[str]) -> None:
+def save(mechanism: AbstractMechanism, path: str | os.PathLike[str]) -> None:
     """Write a mechanism, or a batch of them, so that `load` reads it back bit for bit.
 
     The file is replaced in one step, and holds only the law, which is safe to publish.
     """
-    if not _is_mechanism(mechanism):
+    if not isinstance(mechanism, AbstractMechanism):
         raise TypeError(f"save takes a mechanism, such as solution.mechanism, got {mechanism!r}")
     validate(mechanism)
     record = {"format": FORMAT, "version": VERSION, "mechanism": encode(mechanism)}
@@ -42,7 +43,7 @@ def save(mechanism: Any, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a mechanism that `save` wrote.
 
-    No code is run or imported, so the class of a law of your own must be defined beforehand.
+    No code is run or imported, so define your own law's or mechanism's class beforehand.
     """
     with open(Path(path).expanduser(), "rb") as file:
         content = file.read(MOST_BYTES + 1)
@@ -68,7 +69,7 @@ def _parse(content: bytes) -> Any:
             "A later version needs a newer r2dpjax."
         )
     mechanism = _decode(record.get("mechanism"))
-    if not _is_mechanism(mechanism):
+    if not isinstance(mechanism, AbstractMechanism):
         raise ValueError(f"it holds no mechanism. {origin}")
     return mechanism
 
@@ -111,11 +112,6 @@ def _as_field(value: Any) -> Any:
     return tuple(value) if any(isinstance(x, Checked) for x in value) else np.array(value)
 
 
-def _is_mechanism(value: Any) -> bool:
-    selections = mechanisms.R2DPExponential, mechanisms.RandomizedResponse
-    return isinstance(value, (mechanisms.Mechanism, *selections))
-
-
 def _type_name(kind: type) -> str:
     built_in = _BUILT_IN.get(kind.__name__) is kind
     return kind.__name__ if built_in else f"{kind.__module__}.{kind.__qualname__}"
@@ -124,12 +120,12 @@ def _type_name(kind: type) -> str:
 def _find_type(name: Any) -> Any:
     if isinstance(name, str) and dataclasses.is_dataclass(_BUILT_IN.get(name)):
         return _BUILT_IN[name]
-    pending = list(laws.Law.__subclasses__())
+    pending = [*laws.Law.__subclasses__(), *AbstractMechanism.__subclasses__()]
     while pending:  # from the end, so that the latest definition wins
         if _type_name(kind := pending.pop()) == name:
             return kind
         pending += kind.__subclasses__()
-    raise ValueError(f"the type {name!r} is unknown. If it is your own law, import it first.")
+    raise ValueError(f"the type {name!r} is unknown. If it is your own, import it first.")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

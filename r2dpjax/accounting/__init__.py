@@ -1,7 +1,7 @@
-"""What a mechanism costs in privacy."""
+"""What a mechanism costs in privacy. Everything here is computed from the mechanism's pair."""
 
 from r2dpjax.accounting.composition import delta, epsilon
-from r2dpjax.accounting.distribution import pld
+from r2dpjax.accounting.export import pld
 from r2dpjax.accounting.pure import can_beat_laplace
 from r2dpjax.accounting.renyi import rdp, rdp_bound
 from r2dpjax.accounting.tradeoff_curve import tradeoff

@@ -7,18 +7,23 @@ added to every probability, and mass outside the transform's window is charged a
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from r2dpjax.accounting.cells import Atoms, upper_share
+from r2dpjax.pairs.atoms import Atoms, upper_share
+from r2dpjax.pairs.rounding import FEW_ULPS
 
 MOST_POINTS = 2**23
 LOG_OUTSIDE = -60.0
 """The log of the tilted probability that may lie beyond each end of a window."""
 
-_NOISE = 2e-15
+_FFT_ROUNDING = 2e-15
+"""Bounds the error of each value of a transform of probabilities: about one rounding for each of
+its up to 23 stages."""
+
+_NOT_WORTH_A_POINT = 1e-40
 
 
 class Term(NamedTuple):
@@ -45,15 +50,14 @@ class Sum(NamedTuple):
     log_above: float  # bounds the probability of all later points
 
 
-def on_grid(entry: Atoms, count: float, step: float) -> Term:
-    """Move each atom to the grid points on either side of it, and add the mirror images."""
-    below = np.floor(entry.loss / step)
-    up = upper_share(entry.loss, below * step, (below + 1) * step)
+def on_grid(atoms: Atoms, count: float, step: float) -> Term:
+    """Move each atom to the grid points on either side of it."""
+    below = np.floor(atoms.loss / step)
+    up = upper_share(atoms.loss, below * step, (below + 1) * step)
     index, place = np.unique(np.concatenate([below, below + 1]), return_inverse=True)
-    mass = np.bincount(place, np.concatenate([entry.mass * (1 - up), entry.mass * up]))
-    index, mass = np.append(index, -index), np.append(mass, mass * np.exp(-index * step))
-    # Far below 0 a mirror image is too unlikely to be worth its place, so it counts as 0.
-    index = np.where((index < 0) & (mass < 1e-40), 0.0, index)
+    mass = np.bincount(place, np.concatenate([atoms.mass * (1 - up), atoms.mass * up]))
+    # A very unlikely negative loss would only widen the grid, so it is raised to 0.
+    index = np.where((index < 0) & (mass < _NOT_WORTH_A_POINT), 0.0, index)
     return Term(index[mass > 0], mass[mass > 0], count)
 
 
@@ -65,14 +69,6 @@ def cumulants(terms: Sequence[Term], rate: float) -> tuple[float, float, float]:
         mean = tilted.mass @ term.points
         total += term.times * np.array([level, mean, tilted.mass @ (term.points - mean) ** 2])
     return total[0], total[1], total[2]
-
-
-def bisect(holds: Callable[[float], bool], low: float, high: float, steps: int) -> float:
-    """Return a point near the lowest at which a monotone condition holds, or ``high``."""
-    for _ in range(steps):
-        middle = (low + high) / 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
 
 
 def window(terms: Sequence[Term], rate: float) -> tuple[int, int]:
@@ -92,20 +88,20 @@ def convolve(terms: Sequence[Term], rate: float, low: int, high: int) -> Sum:
     """Add up the terms on the grid points from ``low`` to at least ``high``."""
     size = 1 << max(high - low, 15).bit_length()
     log_size, phase = np.zeros((2, size // 2 + 1))
-    error = np.full(size // 2 + 1, _NOISE)
+    error = np.full(size // 2 + 1, _FFT_ROUNDING)
     log_scale, centre = -rate * low, 0
     for term in terms:
         level, tilted = term.tilt(rate)
         middle = round(tilted.mass @ term.points)
         places = (term.points.astype(np.int64) - middle) % size
         spectrum = np.fft.rfft(np.bincount(places, tilted.mass, size))
-        # To first order in the noise, a power's error is count · noise · |spectrum|^(count - 1).
-        magnitude = np.abs(spectrum) + _NOISE
+        # To first order a power's error is count · rounding · |spectrum|^(count - 1).
+        magnitude = np.abs(spectrum) + _FFT_ROUNDING
         log_size += term.times * np.log(magnitude)
         phase += term.times * np.angle(spectrum)
-        error += 2 * term.times * _NOISE / magnitude
+        error += 2 * term.times * _FFT_ROUNDING / magnitude
         reach = rate * float(np.abs(term.points).max())
-        log_scale += term.times * (level + 1e-15 * (1 + abs(level) + reach))
+        log_scale += term.times * (level + FEW_ULPS * (1 + abs(level) + reach))
         centre += int(term.times) * middle
     mass = np.roll(np.fft.irfft(np.exp(log_size + 1j * phase), size), (centre - low) % size)
     mass = np.maximum(mass, 0.0) + 2 * float(np.exp(log_size) @ error) / size

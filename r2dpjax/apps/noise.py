@@ -11,8 +11,9 @@ from r2dpjax.exact.rounding import round_up
 from r2dpjax.mechanisms import Laplace, Mechanism, VectorSensitivity
 from r2dpjax.numerics.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
-from r2dpjax.secure.budget import Budget, charge, single
-from r2dpjax.secure.plan import plan, pure_epsilon, refuse_tracing
+from r2dpjax.secure.budget import Budget, single
+from r2dpjax.secure.plan import pure_epsilon, refuse_tracing
+from r2dpjax.secure.publish import paid_sampler
 
 HUGE = 1e150
 """Noisy answers are clipped to ±HUGE, so that sums of them and of their squares stay finite."""
@@ -150,6 +151,4 @@ def pay(mechanism: Any, epsilon: float, options: Options) -> Any:
             )
         check_type("key", options["key"], (Array, np.ndarray), "a JAX key: jax.random.key(0)")
         return None
-    sampler = plan(mechanism).sampler
-    charge(options.get("budget"), mechanism, epsilon)
-    return sampler
+    return paid_sampler(mechanism, options.get("budget"))

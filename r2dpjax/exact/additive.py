@@ -5,7 +5,6 @@ function of what the ideal mechanism on the reals outputs, and costs no more tha
 """
 
 import abc
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -13,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from r2dpjax.exact.choice import Choice
-from r2dpjax.exact.finite_laws import Atoms, atoms_epsilon
+from r2dpjax.exact.finite_laws import FiniteLaw
 from r2dpjax.exact.standard import magnitudes
 from r2dpjax.exact.uniform import floor_affine, words
 from r2dpjax.numerics.types import Exact
@@ -29,8 +28,6 @@ _ZERO = Fraction(0)
 class Additive(abc.ABC):
     """Exact noise, and the lattice of its outputs: the multiples of ``step``, a power of two."""
 
-    gaussian = False
-
     def __init__(self, narrowest: Fraction) -> None:
         exponent = narrowest.numerator.bit_length() - narrowest.denominator.bit_length()
         # Within these limits every multiple of the step rounds to a float64 that is one too.
@@ -40,14 +37,7 @@ class Additive(abc.ABC):
     def __call__(self, values: Sequence[Exact]) -> np.ndarray:
         """Return each value plus its own noise, on the lattice."""
 
-    @abc.abstractmethod
-    def cost(self, entries: float, distance: Fraction) -> Fraction | float:
-        """Bound the cost of a change in at most ``entries`` entries.
-
-        That is ε for an L1 ``distance``, or for Gaussian noise zCDP's ρ for an L2 one.
-        """
-
-    def _rounded(
+    def rounded(
         self, values: Iterable[Exact], widths: Iterable[Ratio], reals: Iterable[tuple[int, int]]
     ) -> np.ndarray:
         """Round each value + width · real. The widths are in steps."""
@@ -65,35 +55,31 @@ class Additive(abc.ABC):
         return np.array(results, np.float64)
 
 
-def _signs(count: int) -> list[int]:
+def signs(count: int) -> list[int]:
+    """Draw ``count`` fair bits, of which 1 stands for a minus sign."""
     return words(count, 1).tolist()
 
 
 class ScaleMixture(Additive):
     """Standard Laplace or normal noise, divided by a rate that is drawn anew for each entry."""
 
-    def __init__(self, atoms: Atoms, gaussian: bool = False) -> None:
-        super().__init__(1 / max(atoms))
-        self.atoms, self.gaussian = atoms, gaussian
-        self._choice = Choice([[(p, _ZERO)] for p in atoms.values()])
+    def __init__(self, rates: FiniteLaw, gaussian: bool = False) -> None:
+        super().__init__(1 / max(rates))
+        self.rates, self.gaussian = rates, gaussian
+        self._choice = Choice([[(p, _ZERO)] for p in rates.values()])
 
     def __call__(self, values: Sequence[Exact]) -> np.ndarray:
         count = len(values)
-        widths = [(1 / (rate * self.step)).as_integer_ratio() for rate in self.atoms]
+        widths = [(1 / (rate * self.step)).as_integer_ratio() for rate in self.rates]
         # The complement of a real's digits is its negative.
         reals = (
             (~digits if negative else digits, bits)
             for (digits, bits), negative in zip(
-                magnitudes(self.gaussian, count), _signs(count), strict=True
+                magnitudes(self.gaussian, count), signs(count), strict=True
             )
         )
         drawn = map(widths.__getitem__, self._choice.draw(count).tolist())
-        return self._rounded(values, drawn, reals)
-
-    def cost(self, entries: float, distance: Fraction) -> Fraction:
-        if self.gaussian:
-            return (distance * max(self.atoms)) ** 2 / 2
-        return atoms_epsilon(self.atoms, entries, distance)
+        return self.rounded(values, drawn, reals)
 
 
 class Stairs(Additive):
@@ -109,11 +95,11 @@ class Stairs(Additive):
         self._lower = Choice([[(share, _ZERO), (-share, fall)], [(Fraction(1), fall)]])
 
     def __call__(self, values: Sequence[Exact]) -> np.ndarray:
-        lower, signs = self._lower.draw(len(values)).tolist(), _signs(len(values))
+        lower, minus = self._lower.draw(len(values)).tolist(), signs(len(values))
         exponentials = iter(magnitudes(False, sum(lower)))
         widths = [(length / self.step).as_integer_ratio() for length in (self.top, self.period)]
         starts, reals = [], []
-        for value, is_lower, negative in zip(values, lower, signs, strict=True):
+        for value, is_lower, negative in zip(values, lower, minus, strict=True):
             stair = 0
             if is_lower:
                 fall, unit = self.fall.as_integer_ratio()
@@ -121,9 +107,4 @@ class Stairs(Additive):
                 value = Fraction(value) - self.top if negative else Fraction(value) + self.top
             starts.append(value)
             reals.append((~stair if negative else stair, 0))
-        return self._rounded(starts, map(widths.__getitem__, lower), reals)
-
-    def cost(self, entries: float, distance: Fraction) -> Fraction:
-        # Each entry can cross one stair with as little of the distance as it likes.
-        crossed = int(entries) - 1 + math.ceil(distance / self.period) if distance else 0
-        return crossed * self.fall
+        return self.rounded(starts, map(widths.__getitem__, lower), reals)

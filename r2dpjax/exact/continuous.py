@@ -8,15 +8,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from r2dpjax import accounting
 from r2dpjax.exact.additive import Additive
 from r2dpjax.exact.computable import Computable, precisions
 from r2dpjax.exact.finite_laws import rational
-from r2dpjax.exact.rates import Draws, Sampler
-from r2dpjax.exact.rounding import directed, round_up
+from r2dpjax.exact.rates import Draws, RateSampler
+from r2dpjax.exact.rounding import directed
 from r2dpjax.exact.uniform import words
 from r2dpjax.laws import Law
-from r2dpjax.mechanisms import R2DP, VectorSensitivity
 from r2dpjax.numerics.types import Exact
 
 _TINY = Decimal("1e-1000000")
@@ -26,9 +24,9 @@ _TINY = Decimal("1e-1000000")
 class ContinuousMixture(Additive):
     """Standard Laplace or normal noise, divided by a fresh draw of ``rate``."""
 
-    def __init__(self, law: Law, rate: Sampler, gaussian: bool) -> None:
+    def __init__(self, law: Law, rate: RateSampler, gaussian: bool) -> None:
         super().__init__(1 / rational(law.mean()))
-        self.law, self.rate, self.gaussian = law, rate, gaussian
+        self.rate, self.gaussian = rate, gaussian
 
     def __call__(self, values: Sequence[Exact]) -> np.ndarray:
         draws, results = Draws(min(len(values), 1024)), []
@@ -41,14 +39,6 @@ class ContinuousMixture(Additive):
             index = _floor(start + _quotient(size, self.rate(draws)), limit)
             results.append(float(sign * index * self.step))
         return np.array(results, np.float64)
-
-    def cost(self, entries: float, distance: Fraction) -> Fraction | float:
-        if not distance:
-            return 0.0
-        if self.gaussian:
-            return math.inf
-        change = VectorSensitivity(l0=entries, l1=round_up(distance))
-        return float(accounting.epsilon(R2DP(law=self.law, sensitivity=change)))
 
 
 def _quotient(top: Computable, bottom: Computable) -> Computable:

@@ -5,23 +5,26 @@ from fractions import Fraction
 import numpy as np
 from scipy.special import logsumexp
 
-from r2dpjax.exact.finite_laws import Atoms, atoms_epsilon, normalized
+from r2dpjax.exact.finite_laws import FiniteLaw, finite_epsilon, normalized
 from r2dpjax.exact.fit import cumulants, fit
 from r2dpjax.exact.rounding import round_up
 from r2dpjax.laws import Law
+from r2dpjax.numerics.host_roots import last_feasible
 
 MARGINS = (1e-4, 4e-4, 2e-3, 1e-2)
 """The fitted rates are lowered by the first of these shares that passes both checks."""
 
 _WORST_FIT = 1e-2
-_ROUNDING = 1e-13
+_CORNER_TOLERANCE = 1e-11  # in log x; δ is stationary in a corner, so its error is the square
+_TAIL_ROUNDING = 1e-13
+"""Bounds the error of a log-tail, the law's or the stand-in's, relative to 1 + ε."""
 _MOST_STRETCHES = 4096
 
 
 def finite_stand_in(
     law: Law, entries: float, shift: Fraction, total: Fraction, epsilon: float
-) -> Atoms | None:
-    """Return atoms that are no less private than ``law``, whose pure ε is ``epsilon``, or None.
+) -> FiniteLaw | None:
+    """Return a finite law as private as ``law``, whose pure ε is ``epsilon``, or None.
 
     A person changes at most ``entries`` entries, each by ``shift`` and in all by ``total``. If
     that leaves a choice of how to spread the change, smaller shifts are checked as well.
@@ -34,28 +37,28 @@ def finite_stand_in(
         rates, probs, error = fit(law, shifts[0])
         for margin in MARGINS if error < _WORST_FIT else ():
             lowered = rates * (1 - margin)
-            atoms = normalized(zip(map(Fraction, lowered), map(Fraction, probs), strict=True))
-            if atoms_epsilon(atoms, entries, total) <= epsilon and all(
-                curve_is_below(atoms, law, one) for one in shifts
+            finite = normalized(zip(map(Fraction, lowered), map(Fraction, probs), strict=True))
+            if finite_epsilon(finite, entries, total) <= epsilon and all(
+                curve_is_below(finite, law, one) for one in shifts
             ):
-                return atoms
+                return finite
     return None
 
 
-def curve_is_below(atoms: Atoms, law: Law, shift: float) -> bool:
-    """Say whether the atoms' δ(ε) is at most the law's for every ε >= 0, and not just on a grid.
+def curve_is_below(finite: FiniteLaw, law: Law, shift: float) -> bool:
+    """Say whether the stand-in's δ(ε) is at most the law's for every ε >= 0, and not on a grid.
 
     Any set S of outputs gives a lower bound P(S) - e^ε · Q(S) on the law's δ, which is a line in
-    e^ε, while the atoms' δ is convex in e^ε. So a line that lies above the atoms' δ at both ends
-    of a stretch of ε settles the whole stretch. Stretches that fail are halved. Beyond the
-    atoms' pure ε their δ is 0.
+    e^ε, while the stand-in's δ is convex in e^ε. So a line that lies above that at both ends of a
+    stretch of ε settles the whole stretch. Stretches that fail are halved. Beyond the stand-in's
+    pure ε its δ is 0.
     """
-    mixture = _Mixture(atoms, shift)
-    top = round_up(atoms_epsilon(atoms, 1, Fraction(shift)))
-    slack = _ROUNDING * (1 + top)
+    mixture = _Mixture(finite, shift)
+    top = round_up(finite_epsilon(finite, 1, Fraction(shift)))
+    slack = _TAIL_ROUNDING * (1 + top)
 
     def points(epsilon: np.ndarray) -> np.ndarray:
-        """Stack ε, the atoms' log(1 - δ), and the law's log-tails at the corners of their S."""
+        """Stack ε, the stand-in's log(1 - δ), and the law's log-tails at the corners of their S."""
         corners = mixture.corners(epsilon)
         own = _log_complement(mixture.log_tail(corners), epsilon)
         return np.vstack([epsilon, own, cumulants(law, corners.ravel())[0].reshape(4, -1)])
@@ -88,9 +91,9 @@ def _log_complement(log_tails: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
 class _Mixture:
     """A finite mixture of Laplace noises, in float64."""
 
-    def __init__(self, atoms: Atoms, shift: float) -> None:
-        self.rates = np.array(list(map(float, atoms)))
-        self.log_probs = np.log(list(map(float, atoms.values())))
+    def __init__(self, finite: FiniteLaw, shift: float) -> None:
+        self.rates = np.array(list(map(float, finite)))
+        self.log_probs = np.log(list(map(float, finite.values())))
         self.shift = shift
 
     def log_tail(self, x: np.ndarray) -> np.ndarray:
@@ -104,13 +107,13 @@ class _Mixture:
     def corners(self, epsilon: np.ndarray) -> np.ndarray:
         """Return a, b, shift - b and shift + a, where the privacy loss exceeds ε on (-a, b)."""
         side = np.array([[-1.0], [1.0]])
-        reach = np.array([[self.shift + 100 / self.rates.min()], [self.shift / 2]])
-        high = np.log(reach) + np.zeros_like(epsilon)
-        low = np.full_like(high, np.log(min(self.shift, 1 / self.rates.max())) - 40)
-        for _ in range(44):
-            middle = (low + high) / 2
-            x = side * np.exp(middle)
-            inside = self._log_density(x) - self._log_density(x - self.shift) > epsilon
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-        a, b = np.exp(low)
+        reach = np.log([[self.shift + 100 / self.rates.min()], [self.shift / 2]])
+        start = np.log(min(self.shift, 1 / self.rates.max())) - 40
+
+        def shortfall(log_x: np.ndarray, side: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
+            x = side * np.exp(log_x)
+            return epsilon - (self._log_density(x) - self._log_density(x - self.shift))
+
+        ends = last_feasible(shortfall, start, reach, _CORNER_TOLERANCE, (side, epsilon))
+        a, b = np.exp(np.fmax(ends, start))
         return np.stack([a, b, self.shift - b, self.shift + a])

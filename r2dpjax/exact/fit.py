@@ -6,13 +6,15 @@ is checked afterwards, in `dominance`.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import nnls
 
 from r2dpjax.laws.base import Law, log_mgf_and_slope
 from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.padding import in_chunks
+from r2dpjax.numerics.types import ArrayLike
 
 _BLOCK = 1024
 _LOG_TAIL = -37.0
@@ -22,7 +24,8 @@ _LOG_REACH = 80.0
 
 
 @kernel()
-def _derivatives(law: Law, t: Real) -> tuple[Array, Array, Array]:
+def _derivatives(law: Law, t: ArrayLike) -> tuple[Array, Array, Array]:
+    t = jnp.asarray(t)
     (value, slope), (_, curvature) = jax.jvp(
         lambda t: log_mgf_and_slope(law, t), (t,), (t * 0 + 1,)
     )
@@ -31,7 +34,7 @@ def _derivatives(law: Law, t: Real) -> tuple[Array, Array, Array]:
 
 def cumulants(law: Law, x: np.ndarray) -> np.ndarray:
     """Return K, K′ and K″ at -x, in blocks of one size so that a law is compiled once."""
-    blocks = np.resize(-x, (-(-len(x) // _BLOCK), _BLOCK))
+    blocks = in_chunks(-x, _BLOCK)
     return np.hstack([np.array(_derivatives(law, block)) for block in blocks])[:, : len(x)]
 
 

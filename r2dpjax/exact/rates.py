@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from r2dpjax import laws
 from r2dpjax.exact.choice import Choice
 from r2dpjax.exact.computable import Computable
-from r2dpjax.exact.finite_laws import exact_atoms, rational
+from r2dpjax.exact.finite_laws import rational, weighted_parts
 from r2dpjax.exact.standard import magnitudes
 from r2dpjax.exact.uniform import Lazy, words
+from r2dpjax.laws import Law
+from r2dpjax.laws.structure import Fold
 
 _HALF = Fraction(1, 2)
 
@@ -46,50 +46,58 @@ class Draws:
         return self.half_normal() * (-1 if words(1, 1)[0] else 1)
 
 
-Sampler = Callable[[Draws], Computable]
+RateSampler = Callable[[Draws], Computable]
 
 
-def rate_sampler(law: Any) -> Sampler | None:
-    """Return a law's exact sampler, or None if any part of it is not a built-in law."""
-    kind = type(law)
-    if atoms := exact_atoms(law):
-        return _mixed(list(atoms.values()), [_constant(rate) for rate in atoms])
-    if kind in (laws.Mixture, laws.LinearCombination):
-        numbers = list(
-            map(rational, np.asarray(law.probs if kind is laws.Mixture else law.weights))
-        )
-        parts: list[Any] = [rate_sampler(part) for part in law.laws]
-        if None in parts:
+class _Samplers(Fold[Fraction, RateSampler | None]):
+    """Builds a law's exact sampler, or gives None if any part of it is not a built-in law."""
+
+    def number(self, value: Any) -> Fraction:
+        return rational(value)
+
+    def constant(self, rate: Fraction) -> RateSampler:
+        return _constant(rate)
+
+    def mixture(self, parts: list[tuple[Fraction, RateSampler | None]]) -> RateSampler | None:
+        if (used := weighted_parts(parts)) is None:
             return None
-        if kind is laws.Mixture:
-            return _mixed(numbers, parts)
-        terms = [(weight, part) for weight, part in zip(numbers, parts, strict=True) if weight]
-        return lambda draws: sum((part(draws) * w for w, part in terms), Computable.of(0))
-    if kind is laws.Uniform:
-        low, high = rational(law.low), rational(law.high)
-        return lambda draws: draws.uniform() * (high - low) + low
-    if kind is laws.Rayleigh:
-        return lambda draws: (draws.exponential() * 2).apply("sqrt") * rational(law.scale)
-    if kind is laws.Gamma:
-        return lambda draws: _gamma(rational(law.shape), draws) * rational(law.scale)
-    if kind is laws.NoncentralChi2:
-        return functools.partial(_chi2, rational(law.df), rational(law.noncentrality))
-    if kind is laws.TruncatedNormal:
-        return _truncated_normal(law)
-    return None
+        choice = Choice([[(weight, Fraction(0))] for weight, _ in used])
+        return lambda draws: used[choice.draw(1)[0]][1](draws)
+
+    def combination(self, parts: list[tuple[Fraction, RateSampler | None]]) -> RateSampler | None:
+        if (used := weighted_parts(parts)) is None:
+            return None
+        return lambda draws: sum((part(draws) * w for w, part in used), Computable.of(0))
+
+    def other(self, law: Law) -> RateSampler | None:
+        if type(law) is laws.Uniform:
+            low, high = rational(law.low), rational(law.high)
+            return lambda draws: draws.uniform() * (high - low) + low
+        if type(law) is laws.Rayleigh:
+            scale = rational(law.scale)
+            return lambda draws: (draws.exponential() * 2).apply("sqrt") * scale
+        if type(law) is laws.Gamma:
+            shape, scale = rational(law.shape), rational(law.scale)
+            return lambda draws: _gamma(shape, draws) * scale
+        if type(law) is laws.NoncentralChi2:
+            return functools.partial(_chi2, rational(law.df), rational(law.noncentrality))
+        if type(law) is laws.TruncatedNormal:
+            return _truncated_normal(law)
+        return None
 
 
-def _constant(rate: Fraction) -> Sampler:
+rate_sampler = _Samplers()
+
+
+def _constant(rate: Fraction) -> RateSampler:
     return lambda _: Computable.of(rate)
 
 
-def _mixed(weights: list[Fraction], parts: list[Sampler]) -> Sampler:
-    choice = Choice([[(weight, Fraction(0))] for weight in weights])
-    return lambda draws: parts[choice.draw(1)[0]](draws)
-
-
 def _gamma(shape: Fraction, draws: Draws) -> Computable:
-    """Draw d · (1 + x/√(9d))³ with d = shape - 1/3, where a normal density bounds that of x."""
+    """Use Marsaglia and Tsang's rejection method, the one that JAX cites for its own sampler.
+
+    It draws d · (1 + x/√(9d))³ with d = shape - 1/3, where a normal density bounds that of x.
+    """
     if shape < 1:
         return _gamma(shape + 1, draws) * (draws.exponential() * (-1 / shape)).apply("exp")
     d = shape - Fraction(1, 3)
@@ -116,7 +124,7 @@ def _chi2(df: Fraction, noncentrality: Fraction, draws: Draws) -> Computable:
     return shifted * shifted + _gamma((df + 1) / 2, draws) * 2
 
 
-def _truncated_normal(law: Any) -> Sampler:
+def _truncated_normal(law: laws.TruncatedNormal) -> RateSampler:
     loc, scale, low = map(rational, (law.loc, law.scale, law.low))
     if float(law.high) == low:
         return _constant(low)

@@ -54,9 +54,10 @@ class Lazy:
 def survives(real: Lazy, hazard: Callable[[Fraction], Fraction], coin: Lazy) -> bool:
     """Return True with probability e^-hazard(real), for an increasing hazard that is >= 0.
 
-    For g <= 1, toss coins of bias g, g/2, g/3 and so on until one fails. At least k succeed
-    with probability g^k/k!, so an even number do with probability e^-g. A larger hazard is cut
-    into equal parts. ``coin`` is the uniform behind the first toss.
+    The method is an alternating series. For g <= 1, toss coins of bias g, g/2, g/3 and so on
+    until one fails. At least k succeed with probability g^k/k!, so an even number do with
+    probability e^-g. A larger hazard is cut into equal parts. ``coin`` is the uniform behind the
+    first toss.
     """
     parts = int(hazard(real.ends()[1])) + 1
     for _ in range(parts):

@@ -13,12 +13,16 @@ from jax import Array
 from r2dpjax.laws.moments import inverse_moment_by_quadrature
 from r2dpjax.numerics.checks import FINITE, Checked
 from r2dpjax.numerics.kernels import kernel, sampler
-from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.special import value_and_slope
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Shape
 
 SMALLEST_RATE = 1e-307
 """Samplers round a rate that underflows up to this, so that a rate is never 0."""
+
+_FAR_OUT = 1e60  # in units of the noise's scale, where only a power law is left of the tail
+_INDEX_ROUNDING = 1e-13
+"""A tail index is lowered by this share, so that the moment of exactly that order diverges."""
 
 
 class Free(NamedTuple):
@@ -36,9 +40,9 @@ class Free(NamedTuple):
 class WarmStart(NamedTuple):
     """The rate ``constant + weight · u``, where u has these free parameters."""
 
-    constant: Real
-    weight: Real
-    free: Mapping[str, Real]
+    constant: Numeric
+    weight: Numeric
+    free: Mapping[str, Numeric]
 
 
 class Law(Checked):
@@ -48,6 +52,9 @@ class Law(Checked):
     elementwise in ``t``. That is enough for accounting, metrics, optimization and `release`;
     `sample` is needed only to simulate. The optimizer takes each field to be a positive number,
     unless `free_parameters` and `from_free` say otherwise.
+
+    The derivatives come from `jax.grad`, which differentiates a guard at t = 0 as it is written.
+    The accountants check them against the function's values, and refuse a law where they differ.
 
     >>> import jax, jax.numpy as jnp, r2dpjax as r2
     >>> class Exponential(r2.Law):
@@ -66,11 +73,14 @@ class Law(Checked):
         if "log_mgf" in vars(cls):
             argument = list(inspect.signature(cls.log_mgf).parameters)[1]
             cls.log_mgf = kernel(**{argument: FINITE})(cls.log_mgf)  # type: ignore[method-assign]
+            for closed_form in ("mgf_tail_index", "log_inverse_moment"):
+                if closed_form not in vars(cls):  # a parent's belongs to the parent's MGF
+                    setattr(cls, closed_form, vars(Law)[closed_form])
         if "sample" in vars(cls):
             cls.sample = sampler(cls.sample)  # type: ignore[method-assign]
 
     @abc.abstractmethod
-    def log_mgf(self, t: Real) -> Array:
+    def log_mgf(self, t: ArrayLike) -> Array:
         """Return K(t) = log E[e^(tu)], which is +inf at and past a pole."""
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
@@ -80,7 +90,7 @@ class Law(Checked):
         )
 
     @kernel(t=FINITE)
-    def mgf(self, t: Real) -> Array:
+    def mgf(self, t: ArrayLike) -> Array:
         """Return M(t) = E[e^(tu)]."""
         return jnp.exp(self.log_mgf(t))
 
@@ -102,41 +112,40 @@ class Law(Checked):
         return {field.name: Free(0.1, 10.0) for field in fields}
 
     @classmethod
-    def from_free(cls, **free: Real) -> "Law":
+    def from_free(cls, **free: Numeric) -> "Law":
         """Build a law from values of its `free_parameters`."""
         return cls(**free)
 
     @classmethod
     def warm_start(cls, gap: Array, odds: Array) -> "WarmStart | None":
-        """Resemble the rate that is 1 at these odds and otherwise 1 + gap, if this class can."""
+        """Start a search near the rate that is 1 at these odds and else 1 + gap, if it can be."""
         return None
 
     @classmethod
     def search_surrogate(cls, linear: bool) -> type["Law"]:
-        """Return the class to search in: this one, or a cheaper one whose members are `full_law`.
+        """Return the class to search in: this one, or a cheaper one that has a `full_law`.
 
         ``linear`` says that both the objective and the constraint are linear in the law.
         """
         return cls
 
     def full_law(self) -> "Law":
-        """Return the law that this one stands in for."""
+        """Return the law for which this one is a `search_surrogate`."""
         return self
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         """Return the a for which M(-x) decays like x^-a, or a huge number if it is faster."""
-        x = 1e60 / self.mean()
+        x = _FAR_OUT / self.mean()
         value, slope = log_mgf_and_slope(self, -x)
-        # Rounded down, so that the moment of order exactly a counts as divergent.
-        return jnp.where(value > -jnp.inf, x * slope * (1 - 1e-13), jnp.inf)
+        return jnp.where(value > -jnp.inf, x * slope * (1 - _INDEX_ROUNDING), jnp.inf)
 
-    def log_inverse_moment(self, p: Real) -> Array:
+    def log_inverse_moment(self, p: Array) -> Array:
         """Return log E[u^-p], which is +inf from the tail index on."""
         mean, index = jax.lax.stop_gradient((self.mean(), self.mgf_tail_index()))
         return inverse_moment_by_quadrature(self.log_mgf, p, mean, index)
 
 
-def log_mgf_and_slope(law: Law, t: Real) -> tuple[Array, Array]:
+def log_mgf_and_slope(law: Law, t: Numeric) -> tuple[Array, Array]:
     """Return K(t) and K′(t), the second from `jax.grad`. Then M′ is e^K K′."""
     shape = jnp.broadcast_shapes(jnp.shape(t), law.batch_shape)
     return value_and_slope(law.log_mgf, jnp.broadcast_to(jnp.asarray(t, float), shape))

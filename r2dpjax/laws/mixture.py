@@ -34,7 +34,9 @@ class Mixture(Law):
         probs, self.laws = as_terms("probs", probs, laws)
         # Only here: a gradient step may move the sum, and every use divides by it.
         sums_to_one = Rule("probs", probs, abs(probs.sum(-1) - 1) < 1e-6, "of sum 1").enforce()
-        self.probs = probs if sums_to_one is True else nan_unless(probs, sums_to_one[..., None])
+        self.probs = (
+            probs if isinstance(sums_to_one, bool) else nan_unless(probs, sums_to_one[..., None])
+        )
 
     def rules(self) -> Iterator[Rule]:
         return term_rules("probs", self.probs)

@@ -13,6 +13,7 @@ far out x is.
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,15 +23,12 @@ from jax.lax import stop_gradient
 
 from r2dpjax.laws.base import Law
 from r2dpjax.laws.characteristic import has_formula, tilted_log_characteristic
-from r2dpjax.laws.linear_combination import LinearCombination
-from r2dpjax.laws.mixture import Mixture
-from r2dpjax.laws.point_mass import PointMass
-from r2dpjax.laws.two_point import TwoPoint
+from r2dpjax.laws.structure import Fold
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI, log_two_sided
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import find_root
 from r2dpjax.numerics.special import log_mix, value_and_slope
+from r2dpjax.numerics.types import Numeric
 
 MOST_ALTERNATIVES = 256
 _STEP = 0.25
@@ -38,40 +36,52 @@ _HEIGHTS = _STEP * (np.arange(36) + 0.5)
 _FAR_SADDLE = 1e7
 """Past this m the logarithm is below -m²/2, and the integral only changes its last digits."""
 
+_AGREEMENT = 1e-11
+"""Two contours give the same logarithm to this, relatively, unless the formula is unfit."""
+
 
 class _Alternative(NamedTuple):
     """With probability ``prob``, the rate is ``constant`` plus the weighted ``terms``."""
 
-    prob: Real
-    constant: Real
-    terms: tuple[tuple[Real, Law], ...]
+    prob: Numeric
+    constant: Numeric
+    terms: tuple[tuple[Numeric, Law], ...]
+
+    def times(self, factor: Array) -> "_Alternative":
+        terms = tuple((factor * weight, law) for weight, law in self.terms)
+        return _Alternative(self.prob, factor * self.constant, terms)
 
     def log_mgf(self, t: Array) -> Array:
         return self.constant * t + sum(law.log_mgf(weight * t) for weight, law in self.terms)
 
 
-def _expand(law: Law, weight: Real = 1.0) -> list[_Alternative]:
-    """List the alternatives for the rate ``weight · u``."""
-    if type(law) is PointMass:
-        return [_Alternative(1.0, weight * law.value, ())]
-    if type(law) is TwoPoint:
-        pairs = ((law.p_low, law.low), (1 - law.p_low, law.high))
-        return [_Alternative(prob, weight * rate, ()) for prob, rate in pairs]
-    if type(law) is Mixture:
-        choices = zip(law._shares(), law.laws, strict=True)
-        found = [a._replace(prob=p * a.prob) for p, x in choices for a in _expand(x, weight)]
-    elif type(law) is LinearCombination:
-        parts = [_expand(x, weight * factor) for factor, x in law._terms()]
-        found = [
+class _Alternatives(Fold[Array, list[_Alternative]]):
+    """Expands a law into its alternatives."""
+
+    def constant(self, rate: Array) -> list[_Alternative]:
+        return [_Alternative(1.0, rate, ())]
+
+    def other(self, law: Law) -> list[_Alternative]:
+        return [_Alternative(1.0, 0.0, ((1.0, law),))]
+
+    def mixture(self, parts: list[tuple[Array, list[_Alternative]]]) -> list[_Alternative]:
+        total = sum(weight for weight, _ in parts)
+        return _few(a._replace(prob=p / total * a.prob) for p, part in parts for a in part)
+
+    def combination(self, parts: list[tuple[Array, list[_Alternative]]]) -> list[_Alternative]:
+        weighted = [[a.times(weight) for a in part] for weight, part in parts]
+        return _few(
             _Alternative(
                 math.prod(a.prob for a in choice),
                 sum(a.constant for a in choice),
                 sum((a.terms for a in choice), ()),
             )
-            for choice in itertools.islice(itertools.product(*parts), MOST_ALTERNATIVES + 1)
-        ]
-    else:
-        return [_Alternative(1.0, 0.0, ((weight, law),))]
+            for choice in itertools.product(*weighted)
+        )
+
+
+def _few(alternatives: Iterable[_Alternative]) -> list[_Alternative]:
+    found = list(itertools.islice(alternatives, MOST_ALTERNATIVES + 1))
     if len(found) > MOST_ALTERNATIVES:
         raise ValueError(
             f"R2DPGaussian takes a law with at most {MOST_ALTERNATIVES} discrete alternatives: "
@@ -120,12 +130,14 @@ def _continuous(rate: _Alternative, x: Array, *, tail: bool) -> Array:
     # A user's formula may not be analytic, or its law may have no single saddle. Either shows
     # as a dependence on the line chosen.
     other = stop_gradient(_along(rate, x, m + 0.4, tail=tail))
-    return result * jnp.where(jnp.abs(other - result) <= 1e-11 * (1 + jnp.abs(result)), 1, jnp.nan)
+    return result * jnp.where(
+        jnp.abs(other - result) <= _AGREEMENT * (1 + jnp.abs(result)), 1, jnp.nan
+    )
 
 
-def _mix(law: Law, x: Real, *, tail: bool) -> Array:
+def _mix(law: Law, x: Array, *, tail: bool) -> Array:
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), law.batch_shape))
-    rates, logs = _expand(law), []
+    rates, logs = _Alternatives()(law), []
     for rate in rates:
         if rate.terms:
             # The density is flat at 0, where its formula divides by x.
@@ -138,11 +150,11 @@ def _mix(law: Law, x: Real, *, tail: bool) -> Array:
     return logs[0] if len(logs) == 1 else log_mix([rate.prob for rate in rates], logs)
 
 
-def log_density(law: Law, x: Real) -> Array:
+def log_density(law: Law, x: Array) -> Array:
     """Return log E[u · φ(ux)] for x >= 0."""
     return _mix(law, x, tail=False)
 
 
-def log_tail(law: Law, x: Real) -> Array:
+def log_tail(law: Law, x: Array) -> Array:
     """Return log P(|Z| > ux) for x >= 0."""
     return _mix(law, x, tail=True)

@@ -1,5 +1,6 @@
 """Noise distributions, each with the sensitivity of the query that it protects."""
 
+from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.exponential import R2DPExponential
 from r2dpjax.mechanisms.gaussian import Gaussian
@@ -9,9 +10,11 @@ from r2dpjax.mechanisms.r2dp_gaussian import R2DPGaussian
 from r2dpjax.mechanisms.randomized_response import RandomizedResponse
 from r2dpjax.mechanisms.sensitivity import VectorSensitivity
 from r2dpjax.mechanisms.staircase import Staircase
+from r2dpjax.mechanisms.truncated_laplace import TruncatedLaplace
 
 __all__ = [
     "R2DP",
+    "AbstractMechanism",
     "Gaussian",
     "Laplace",
     "Mechanism",
@@ -19,5 +22,6 @@ __all__ = [
     "R2DPGaussian",
     "RandomizedResponse",
     "Staircase",
+    "TruncatedLaplace",
     "VectorSensitivity",
 ]

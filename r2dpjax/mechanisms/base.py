@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,13 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms.sensitivity import sensitivity_rules
-from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Checked, Rule
+from r2dpjax.mechanisms.abstract import AbstractMechanism
+from r2dpjax.mechanisms.sensitivity import (
+    Sensitivity,
+    VectorSensitivity,
+    bounds,
+    sensitivity_rules,
+)
+from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule
 from r2dpjax.numerics.kernels import kernel, sampler
-from r2dpjax.numerics.precision import Real, float64
+from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.roots import increasing_root
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.types import ArrayLike, Exact, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.spread import SpreadPair
 
 LARGEST = float(np.finfo(np.float64).max)
 PANEL_NODES = 10
@@ -27,45 +36,63 @@ PANEL_NODES = 10
 _LOG_EDGES = np.concatenate([np.arange(-36, -4, 2), np.arange(-4, 5, 0.25), np.arange(5, 113)])
 
 
-class Mechanism(Checked):
+class Mechanism(AbstractMechanism):
     """Noise that is symmetric, unimodal and added to a query's answer.
 
     Array parameters make a batch of mechanisms, and broadcast against the arguments of every
-    method. The underscored methods are what a mechanism implements; their ``x`` is a magnitude.
+    method. A subclass declares them as fields, ``sensitivity`` among them, and writes
+    `log_density`, `log_tail`, `log_moment` and `draw_noise`, which the library calls in float64.
+    That serves the metrics. For a guarantee it adds `entry_pair`, and for `release`
+    `exact_sampler`.
     """
 
     if TYPE_CHECKING:  # as a field, checkers would put it first among a subclass's arguments
 
         @property
-        def sensitivity(self) -> Real: ...
+        def sensitivity(self) -> Sensitivity: ...
 
     else:
-        sensitivity: eqx.AbstractVar[Real]
+        sensitivity: eqx.AbstractVar[Sensitivity]
+
+    guarantee_hooks: ClassVar = (*AbstractMechanism.guarantee_hooks, "entry_pair", "vector_pair")
+    former_names: ClassVar = {
+        "_log_density": "log_density",
+        "_log_tail": "log_tail",
+        "_log_moment": "log_moment",
+        "_sample": "draw_noise",
+        "_scale": "noise_scale",
+        "_inverse_tail": "inverse_tail",
+        "_entropy": "noise_entropy",
+        "_quadrature": "quadrature_rule",
+    }
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from sensitivity_rules(self.sensitivity)
 
     @kernel(x=NOT_NAN)
-    def log_prob(self, x: Real) -> Array:
+    def log_prob(self, x: ArrayLike) -> Array:
         """Return the noise's log-density at ``x``."""
+        x = jnp.asarray(x)
         infinite = jnp.isinf(x)
         return jnp.where(infinite, -jnp.inf, self.log_density(jnp.where(infinite, 1.0, abs(x))))
 
     @kernel(x=NOT_NAN)
-    def cdf(self, x: Real) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         """Return P(noise <= x), with full relative accuracy in the left tail."""
+        x = jnp.asarray(x)
         infinite = jnp.isinf(x)
         magnitude = jnp.where(infinite, 1.0, jnp.where(x < 0, -x, x))
         half = jnp.where(infinite, 0.0, jnp.exp(self.log_tail(magnitude)) / 2)
         return jnp.where(x < 0, half, 1 - half)
 
     @kernel(q=PROBABILITY)
-    def quantile(self, q: Real) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """Return the x at which `cdf` is ``q``. Its gradient is a pathwise one for the noise."""
+        q = jnp.asarray(q)
         median, end = q == 0.5, (q == 0) | (q == 1)
         tail = jnp.where(median | end, 0.5, 2 * jnp.where(q < 0.5, q, 1 - q))
-        magnitude = jnp.where(end, jnp.inf, self.inverse_tail(jnp.log(tail)))
+        magnitude = jnp.where(end, self.largest_noise(), self.inverse_tail(jnp.log(tail)))
         linear = (q - 0.5) * 2 * self.noise_scale()
         return jnp.where(median, linear, jnp.where(q < 0.5, -magnitude, magnitude))
 
@@ -86,26 +113,58 @@ class Mechanism(Checked):
         return jnp.broadcast_shapes(noise, *map(jnp.shape, jax.tree.leaves(self.sensitivity)))
 
     @abc.abstractmethod
-    def log_density(self, x: Real) -> Array:
+    def log_density(self, x: Array) -> Array:
         """Return the log-density at x >= 0."""
 
     @abc.abstractmethod
-    def log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Array) -> Array:
         """Return log P(|noise| > x) for x >= 0."""
 
     @abc.abstractmethod
-    def log_moment(self, p: Real) -> Array:
+    def log_moment(self, p: Array) -> Array:
         """Return log E|noise|^p, which is +inf where the moment diverges."""
 
     @abc.abstractmethod
     def draw_noise(self, key: Array, shape: Shape) -> Array:
         """Draw noise of shape ``shape + batch_shape``."""
 
+    def entry_pair(self, shift: Array) -> Pair:
+        """Return one entry's noise, and the same noise moved by ``shift``.
+
+        The shift is positive and at most the sensitivity, and broadcasts against the batch.
+        """
+        self._refuse("privacy guarantee", "entry_pair")
+
+    def vector_pair(self, change: Change) -> Pair:
+        """Return a pair that covers every way to spread a change over independent entries."""
+        return SpreadPair(self, change)
+
+    @float64
+    def pair(self) -> Pair:
+        change = bounds(self.sensitivity)
+        if isinstance(self.sensitivity, VectorSensitivity):
+            return self.vector_pair(change)
+        return self.entry_pair(change.linf)
+
+    def checked_value(self, entries: list[Exact], shape: Shape) -> list[Exact]:
+        if len(entries) > 1 and not isinstance(self.sensitivity, VectorSensitivity):
+            raise ValueError(
+                f"value has {len(entries)} entries, but the mechanism's sensitivity is a single "
+                "number. Each entry gets its own noise, so the ε of one entry does not hold when "
+                "a person can change several, even by the same total. Say how many can change, "
+                "and by how much: sensitivity=r2.VectorSensitivity(l0=..., linf=..., l1=...)."
+            )
+        return entries
+
+    def largest_noise(self) -> Array:
+        """Return the bound on |noise|, which for most noise is inf."""
+        return jnp.asarray(jnp.inf)
+
     def noise_scale(self) -> Array:
         """Return the scale of the Laplace noise that has the same density at 0."""
         return jnp.exp(-self.log_density(jnp.zeros(()))) / 2
 
-    def inverse_tail(self, log_tail: Real) -> Array:
+    def inverse_tail(self, log_tail: Array) -> Array:
         """Return the x > 0 at which `log_tail` has the given negative value."""
         target = jnp.log(-log_tail)
         log_x = increasing_root(

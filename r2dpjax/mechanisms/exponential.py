@@ -1,27 +1,40 @@
 """Private selection among candidates, with an MGF in place of the exponential."""
 
+import dataclasses
+from collections.abc import Iterator
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.exact.base import Sampler
+from r2dpjax.exact.finite_laws import MOST_RATES, exact_law
+from r2dpjax.exact.selection import Selection
 from r2dpjax.laws.base import Law
+from r2dpjax.laws.linear_combination import scaled
+from r2dpjax.mechanisms import random_rate
+from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.numerics.checks import (
     NON_NEGATIVE,
     POSITIVE,
     Checked,
     Rule,
     as_real,
-    check_type,
     nan_unless,
     parameter,
 )
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.kernels import kernel, sampler
-from r2dpjax.numerics.precision import Real, float64
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.types import ArrayLike, Exact, Numeric, Parameter, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.bounded_range import BoundedRangePair
+from r2dpjax.pairs.laplace_mixture import LAW_ROUNDING
+from r2dpjax.pairs.rounding import SMALLEST
 
 
-class R2DPExponential(Checked):
+class R2DPExponential(AbstractMechanism):
     """Choose candidate r with probability proportional to M(-loss[r]), for the law's MGF M.
 
     Losses are 0 or more, and one person changes each by at most ``sensitivity``. The choice is
@@ -42,7 +55,7 @@ class R2DPExponential(Checked):
     sensitivity: Parameter = parameter("sensitivity", POSITIVE, default=1.0)
 
     def __check_init__(self) -> None:
-        check_type("law", self.law, Law, "a law such as r2.Gamma(2.0, 1.0)")
+        random_rate.check_law(self.law)
 
     @property
     def batch_shape(self) -> Shape:
@@ -50,7 +63,7 @@ class R2DPExponential(Checked):
         return jnp.broadcast_shapes(self.law.batch_shape, jnp.shape(self.sensitivity))
 
     @float64
-    def log_probs(self, losses: Real) -> Array:
+    def log_probs(self, losses: ArrayLike) -> Array:
         """Return each candidate's log-probability.
 
         Candidates run along the last axis, and the other axes broadcast against the batch.
@@ -68,18 +81,44 @@ class R2DPExponential(Checked):
         return jnp.moveaxis(self._log_probs(jnp.moveaxis(losses, -1, 0)), 0, -1)
 
     @float64
-    def probs(self, losses: Real) -> Array:
+    def probs(self, losses: ArrayLike) -> Array:
         """Return each candidate's probability, arranged as in `log_probs`."""
         return jnp.exp(self.log_probs(losses))
 
     @float64
-    def sample(self, key: Array, losses: Real, shape: Shape = ()) -> Array:
+    def sample(self, key: Array, losses: ArrayLike, shape: Shape = ()) -> Array:
         """Draw indices of candidates, of shape ``shape + log_probs(losses).shape[:-1]``.
 
         This is for simulation only: a JAX key is no secret, and floating point rounds tiny
         probabilities to 0. Traced losses that are out of range give the index -1.
         """
         return _Choice(self.log_probs(losses)).sample(key, shape)
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, law=scaled(self.law, factor))
+
+    def pair(self) -> Pair:
+        # All candidates share one normalizer, so the losses lie in an interval of length ε.
+        peak, low = (self.law.log_mgf(t) for t in (0.0, -self.sensitivity))
+        return BoundedRangePair(jnp.maximum(2 * (1 + LAW_ROUNDING) * (peak - low), SMALLEST))
+
+    def accounting_rules(self) -> Iterator[Rule]:
+        return random_rate.underflow_rules(self.law, self.sensitivity)
+
+    def exact_sampler(self) -> Sampler:
+        if finite := exact_law(self.law):
+            return Selection(finite)
+        raise ValueError(
+            f"R2DPExponential can be released only with a law of at most {MOST_RATES} rates: "
+            f"a PointMass, a TwoPoint or a Mixture of them, got {self.law!r}"
+        )
+
+    def checked_value(self, entries: list[Exact], shape: Shape) -> list[Exact]:
+        if len(shape) != 1 or not entries or min(entries) < 0:
+            raise ValueError(
+                "value must list a loss of 0 or more for each of one or more candidates"
+            )
+        return entries
 
     @kernel()
     def _log_probs(self, losses: Array) -> Array:

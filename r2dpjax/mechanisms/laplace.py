@@ -1,16 +1,29 @@
 """The Laplace mechanism."""
 
-import equinox as eqx
+import dataclasses
+from fractions import Fraction
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from r2dpjax.exact.additive import ScaleMixture
+from r2dpjax.exact.base import PrivacyMap, Sampler
+from r2dpjax.exact.finite_laws import rational
 from r2dpjax.mechanisms.base import Mechanism
-from r2dpjax.mechanisms.sensitivity import as_sensitivity, bounds
+from r2dpjax.mechanisms.sensitivity import (
+    SensitivityField,
+    bounds,
+    exact_bounds,
+    sensitivity_field,
+)
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import Numeric, Parameter, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.laplace import LaplacePair, SpreadLaplace
 
 
 class Laplace(Mechanism):
@@ -21,25 +34,45 @@ class Laplace(Mechanism):
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)
-    sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
+    sensitivity: SensitivityField = sensitivity_field()
 
     def noise_scale(self) -> Array:
         return bounds(self.sensitivity).l1 / self.epsilon
 
-    def log_density(self, x: Real) -> Array:
+    def log_density(self, x: Array) -> Array:
         return self.log_tail(x) - jnp.log(2 * self.noise_scale())
 
-    def log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Array) -> Array:
         return -x / self.noise_scale()
 
-    def inverse_tail(self, log_tail: Real) -> Array:
+    def inverse_tail(self, log_tail: Array) -> Array:
         return -log_tail * self.noise_scale()
 
-    def log_moment(self, p: Real) -> Array:
+    def log_moment(self, p: Array) -> Array:
         return gammaln(p + 1) + p * jnp.log(self.noise_scale())
 
     def draw_noise(self, key: Array, shape: Shape) -> Array:
         return self.noise_scale() * standard_laplace(key, shape + self.batch_shape)
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, epsilon=self.epsilon * factor)
+
+    def entry_pair(self, shift: Array) -> Pair:
+        l1 = bounds(self.sensitivity).l1
+        # XLA may divide by way of a reciprocal, and the whole change must cost epsilon exactly.
+        return LaplacePair(self.epsilon * jnp.where(shift == l1, 1.0, shift / l1))
+
+    def vector_pair(self, change: Change) -> Pair:
+        return SpreadLaplace(self, change, self.epsilon)
+
+    def exact_sampler(self) -> Sampler:
+        return ScaleMixture({self._exact_rate(): Fraction(1)})
+
+    def privacy_map(self, sampler: Sampler, entries: float) -> PrivacyMap:
+        return PrivacyMap("pure", lambda distance: distance * self._exact_rate())
+
+    def _exact_rate(self) -> Fraction:
+        return rational(self.epsilon) / exact_bounds(self.sensitivity)[2]
 
 
 def standard_laplace(key: Array, shape: Shape) -> Array:

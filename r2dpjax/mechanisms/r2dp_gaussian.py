@@ -1,21 +1,37 @@
 """Gaussian noise whose standard deviation is itself random."""
 
+import dataclasses
 import math
+from collections.abc import Iterator
+from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.exact.additive import ScaleMixture
+from r2dpjax.exact.base import PrivacyMap, Sampler
+from r2dpjax.exact.continuous import ContinuousMixture
+from r2dpjax.exact.finite_laws import exact_law
+from r2dpjax.exact.rates import rate_sampler
 from r2dpjax.laws import normal_mixture
 from r2dpjax.laws.base import Law, sample_broadcast
+from r2dpjax.laws.linear_combination import scaled
+from r2dpjax.mechanisms import random_rate
 from r2dpjax.mechanisms.base import Mechanism
-from r2dpjax.mechanisms.gaussian import normal_log_moment
-from r2dpjax.mechanisms.sensitivity import as_sensitivity
-from r2dpjax.numerics.checks import check_type
+from r2dpjax.mechanisms.gaussian import normal_log_moment, zcdp_map
+from r2dpjax.mechanisms.sensitivity import (
+    SensitivityField,
+    sensitivity_field,
+)
+from r2dpjax.numerics.checks import Rule
 from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import Real, float64
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.types import Numeric, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.mixture import GaussianMixturePair
+from r2dpjax.pairs.spread_mixture import SpreadMixture
 
 
 class R2DPGaussian(Mechanism):
@@ -32,11 +48,11 @@ class R2DPGaussian(Mechanism):
     0.905803
     """
 
-    law: Law  # type: ignore[misc]
-    sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
+    law: Law
+    sensitivity: SensitivityField = sensitivity_field()
 
     def __check_init__(self) -> None:
-        check_type("law", self.law, Law, "a law such as r2.Gamma(2.0, 1.0)")
+        random_rate.check_law(self.law)
 
     @property
     @float64
@@ -48,13 +64,13 @@ class R2DPGaussian(Mechanism):
     def noise_scale(self) -> Array:
         return math.sqrt(math.pi / 2) / self.law.mean()
 
-    def log_density(self, x: Real) -> Array:
+    def log_density(self, x: Array) -> Array:
         return normal_mixture.log_density(self.law, x)
 
-    def log_tail(self, x: Real) -> Array:
+    def log_tail(self, x: Array) -> Array:
         return normal_mixture.log_tail(self.law, x)
 
-    def log_moment(self, p: Real) -> Array:
+    def log_moment(self, p: Array) -> Array:
         return normal_log_moment(p) + self.law.log_inverse_moment(p)
 
     def draw_noise(self, key: Array, shape: Shape) -> Array:
@@ -62,3 +78,32 @@ class R2DPGaussian(Mechanism):
         shape += self.batch_shape
         noise = tfd().Normal(jnp.zeros(()), jnp.ones(())).sample(shape, seed=noise_key)
         return noise / sample_broadcast(self.law, rate_key, shape)
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, law=scaled(self.law, factor))
+
+    def entry_pair(self, shift: Array) -> Pair:
+        return GaussianMixturePair(self.law, shift)
+
+    def vector_pair(self, change: Change) -> Pair:
+        return SpreadMixture(self, change)
+
+    def accounting_rules(self) -> Iterator[Rule]:
+        return random_rate.underflow_rules(self.law, self.sensitivity)
+
+    def exact_sampler(self) -> Sampler:
+        if finite := exact_law(self.law):
+            return ScaleMixture(finite, gaussian=True)
+        if rate := rate_sampler(self.law):
+            return ContinuousMixture(self.law, rate, gaussian=True)
+        raise random_rate.no_sampler(
+            self, "Gaussian noise has no finite mixture that is as private at every δ"
+        )
+
+    def privacy_map(self, sampler: Sampler, entries: float) -> PrivacyMap:
+        if finite := exact_law(self.law):
+            return zcdp_map(max(finite))
+        raise ValueError(
+            "R2DPGaussian's ρ comes from its largest rate, so its law must have finitely many: a "
+            f"PointMass, a TwoPoint or a Mixture of them, got {self.law!r}"
+        )

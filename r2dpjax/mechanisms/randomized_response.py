@@ -1,17 +1,24 @@
 """Randomized response, the baseline for a single categorical answer."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.exact.base import Sampler
+from r2dpjax.exact.finite_laws import rational
+from r2dpjax.exact.selection import Response
+from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.numerics.checks import POSITIVE, Checked, Rule, as_real, check_count, parameter
 from r2dpjax.numerics.kernels import kernel, sampler
-from r2dpjax.numerics.precision import Real, float64
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.types import ArrayLike, Exact, Numeric, Parameter, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.three_point import ThreePointPair
 
 MOST_CATEGORIES = 2**31 - 1
 
@@ -20,7 +27,7 @@ def _as_categories(value: Any) -> int:
     return check_count("categories", value, least=2, most=MOST_CATEGORIES)
 
 
-class RandomizedResponse(Checked):
+class RandomizedResponse(AbstractMechanism):
     """Report the true category with probability e^ε / (e^ε + categories - 1), else another.
 
     Categories are numbered from 0, and every wrong one is equally likely. The guarantee is for
@@ -45,7 +52,7 @@ class RandomizedResponse(Checked):
         return jax.nn.sigmoid(self.epsilon - math.log(self.categories - 1))
 
     @float64
-    def sample(self, key: Array, values: Real, shape: Shape = ()) -> Array:
+    def sample(self, key: Array, values: ArrayLike, shape: Shape = ()) -> Array:
         """Draw reports of ``values``, of shape ``shape`` + their broadcast with the batch.
 
         This is for simulation only, since a JAX key is no secret. Traced values that are not
@@ -56,6 +63,25 @@ class RandomizedResponse(Checked):
         Rule("values", values, known, f"whole numbers in [0, {self.categories})").enforce()
         truth = jnp.where(known, values, -1).astype(int)
         return _Reports(truth, self.truth_probability(), self.categories).sample(key, shape)
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, epsilon=self.epsilon * factor)
+
+    def pair(self) -> Pair:
+        return ThreePointPair(self.truth_probability(), self.epsilon)
+
+    def exact_sampler(self) -> Sampler:
+        return Response(rational(self.epsilon), int(self.categories))
+
+    def checked_value(self, entries: list[Exact], shape: Shape) -> list[Exact]:
+        if len(entries) > 1:
+            raise ValueError(
+                f"value has {len(entries)} entries, but RandomizedResponse's ε is for one answer. "
+                "For one answer from each of many people, use r2dpjax.apps.local_frequencies."
+            )
+        if any(entry % 1 or not 0 <= entry < self.categories for entry in entries):
+            raise ValueError(f"value must be a whole number from 0 to {self.categories - 1}")
+        return [int(entry) for entry in entries]
 
 
 class _Reports(Checked):

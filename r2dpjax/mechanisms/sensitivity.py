@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,7 +48,9 @@ class VectorSensitivity(Checked):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield Rule("l0", self.l0, self.l0 == as_real("l0", self.l0).round(), "a whole number")
+        yield Rule(
+            "l0", self.l0, self.l0 == as_real("l0", self.l0).round(), "a whole number of entries"
+        )
         bounded = (self.l1 < math.inf) | (self.l0 * self.linf < math.inf)
         yield Rule("l1", self.l1, bounded, "finite, unless l0 and linf both are")
 
@@ -60,6 +63,17 @@ SensitivityField: TypeAlias = Converted[SensitivityLike, Sensitivity]
 def as_sensitivity(value: SensitivityLike) -> Sensitivity:
     """Convert a mechanism's ``sensitivity`` argument."""
     return value if isinstance(value, VectorSensitivity) else as_real("sensitivity", value)
+
+
+def sensitivity_field() -> Any:
+    """Declare an additive mechanism's ``sensitivity``, which is 1 by default."""
+    return eqx.field(converter=as_sensitivity, default=1.0, metadata={"event_ndim": 0})
+
+
+def finite_l0_rules(value: Sensitivity, reason: str) -> Iterator[Rule]:
+    """Yield the rule for noise that cannot cover a change in any number of entries."""
+    if isinstance(value, VectorSensitivity):
+        yield Rule("l0", value.l0, value.l0 < math.inf, f"finite, since {reason}")
 
 
 def sensitivity_rules(value: Sensitivity) -> Iterator[Rule]:

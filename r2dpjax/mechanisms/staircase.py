@@ -1,31 +1,48 @@
 """The staircase mechanism."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from fractions import Fraction
+from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from r2dpjax.exact.additive import Stairs
+from r2dpjax.exact.base import PrivacyMap, Sampler
+from r2dpjax.exact.finite_laws import rational
 from r2dpjax.mechanisms.base import PANEL_NODES, Mechanism
 from r2dpjax.mechanisms.laplace import standard_laplace
-from r2dpjax.mechanisms.sensitivity import VectorSensitivity, as_sensitivity, bounds
+from r2dpjax.mechanisms.sensitivity import (
+    SensitivityField,
+    SensitivityLike,
+    VectorSensitivity,
+    as_sensitivity,
+    bounds,
+    exact_bounds,
+    finite_l0_rules,
+    sensitivity_field,
+)
 from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.special import log_exprel
 from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.pairs.three_point import ThreePointPair
 
 _EXACT_STAIRS = 200
 """Expectations follow this many stairs exactly, and a smooth envelope beyond them."""
 
 
-class Stairs(NamedTuple):
+class _Geometry(NamedTuple):
     """The geometry of one entry's noise. Lengths other than ``period`` are in periods."""
 
     epsilon: Array  # the fall of the log-density in one period
@@ -51,10 +68,12 @@ class Staircase(Mechanism):
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)
-    sensitivity: Real = eqx.field(converter=as_sensitivity, default=1.0)
+    sensitivity: SensitivityField = sensitivity_field()
     step: Parameter = parameter("step", PROBABILITY)
 
-    def __init__(self, epsilon: Real, sensitivity: Real = 1.0, step: Real = None) -> None:
+    def __init__(
+        self, epsilon: ArrayLike, sensitivity: SensitivityLike = 1.0, step: ArrayLike | None = None
+    ) -> None:
         self.epsilon = epsilon = as_real("epsilon", epsilon)
         self.sensitivity = sensitivity = as_sensitivity(sensitivity)
         if step is None:
@@ -66,25 +85,23 @@ class Staircase(Mechanism):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        if isinstance(self.sensitivity, VectorSensitivity):
-            l0 = self.sensitivity.l0
-            yield Rule("l0", l0, l0 < math.inf, "finite, since each changed entry costs a stair")
+        yield from finite_l0_rules(self.sensitivity, "each changed entry costs a stair")
 
-    def _stairs(self) -> Stairs:
+    def _geometry(self) -> _Geometry:
         l0, period, _ = bounds(self.sensitivity)
         epsilon = self.epsilon / l0
         ratio = jnp.exp(-epsilon)
         step = jnp.where(self.step == 0, 1.0, self.step)  # the same density
-        return Stairs(epsilon, period, step, ratio, step + (1 - step) * ratio)
+        return _Geometry(epsilon, period, step, ratio, step + (1 - step) * ratio)
 
-    def log_density(self, x: Real) -> Array:
-        s = self._stairs()
+    def log_density(self, x: Array) -> Array:
+        s = self._geometry()
         falls = jnp.floor(x / s.period)
         falls += jnp.where(x / s.period - falls >= s.step, 1.0, 0.0)
         return jnp.log(-jnp.expm1(-s.epsilon) / (2 * s.period * s.area)) - falls * s.epsilon
 
-    def log_tail(self, x: Real) -> Array:
-        s = self._stairs()
+    def log_tail(self, x: Array) -> Array:
+        s = self._geometry()
         whole = jnp.floor(x / s.period)
         part = x / s.period - whole
         upper = part < s.step
@@ -99,8 +116,8 @@ class Staircase(Mechanism):
         late = jnp.where(upper, jnp.log(on_upper), left)
         return jnp.where(early, jnp.log1p(-jnp.where(early, passed, 0.0)), late) - whole * s.epsilon
 
-    def inverse_tail(self, log_tail: Real) -> Array:
-        s = self._stairs()
+    def inverse_tail(self, log_tail: Array) -> Array:
+        s = self._geometry()
         whole = jnp.floor(-log_tail / s.epsilon)
         rest = log_tail + whole * s.epsilon
         share = -jnp.expm1(-s.epsilon) / s.area
@@ -114,12 +131,12 @@ class Staircase(Mechanism):
         return jnp.sign(draws) * self.inverse_tail(-jnp.abs(draws))
 
     def noise_entropy(self) -> Array:
-        s = self._stairs()
+        s = self._geometry()
         falls = 1 / jnp.expm1(s.epsilon) + (1 - s.step) * s.ratio / s.area
         return s.epsilon * falls - self.log_density(jnp.zeros(()))
 
     def quadrature_rule(self, breakpoints: Array) -> tuple[Array, Array, Array]:
-        s = self._stairs()
+        s = self._geometry()
         batch = jnp.broadcast_shapes(self.batch_shape, breakpoints.shape[1:])
         whole = leading(np.arange(_EXACT_STAIRS + 1.0), len(batch))
         parts = ((whole + s.step) * s.period, whole * s.period, leading(breakpoints, len(batch)))
@@ -134,7 +151,51 @@ class Staircase(Mechanism):
         log_density = jnp.where(far, envelope, math.log(2) + self.log_density(x))
         return x + jnp.where(far, (mean - envelope_mean) * s.period, 0.0), weights, log_density
 
-    def log_moment(self, p: Real) -> Array:
+    def log_moment(self, p: Array) -> Array:
         x, weights, log_density = self.quadrature_rule(jnp.zeros((0, *jnp.shape(p))))
         logs = jnp.where(weights > 0, p * jnp.log(jnp.where(x > 0, x, 1.0)) + log_density, -jnp.inf)
         return logsumexp(logs, axis=0, b=weights)
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, epsilon=self.epsilon * factor)
+
+    def entry_pair(self, shift: Array) -> Pair:
+        # The loss is positive within one shift of each fall, or on the whole top stair if shorter.
+        s = self._geometry()
+        part = shift / s.period
+        top = jnp.where(2 * s.step < part, 2 * s.step, part)
+        mass = (top * -jnp.expm1(-s.epsilon) + part * s.ratio) / (2 * s.area)
+        return ThreePointPair(mass, s.epsilon)
+
+    def vector_pair(self, change: Change) -> Pair:
+        return _SpreadStairs(self, change, self.epsilon)
+
+    def exact_sampler(self) -> Sampler:
+        l0, linf, _ = exact_bounds(self.sensitivity)
+        return Stairs(rational(self.epsilon) / int(l0), linf, rational(self.step) or Fraction(1))
+
+    def privacy_map(self, sampler: Sampler, entries: float) -> PrivacyMap:
+        if entries == math.inf:
+            raise ValueError(
+                "a Staircase costs a stair for each entry that changes, so input_domain must have "
+                "a size: pass dp.vector_domain(dp.atom_domain(T=float, nan=False), size=...)"
+            )
+        l0, period, _ = exact_bounds(self.sensitivity)
+        fall = rational(self.epsilon) / int(l0)
+        # Each entry can cross one stair with as little of the distance as it likes.
+        return PrivacyMap(
+            "pure", lambda distance: (int(entries) - 1 + math.ceil(distance / period)) * fall
+        )
+
+
+class _SpreadStairs(SpreadPair):
+    """Staircase noise on every entry of a vector, whose whole change costs ``loss``."""
+
+    loss: Array
+
+    def largest_loss(self) -> Array:
+        return self.loss
+
+    def renyi(self, t: Array) -> Array:
+        l0, _, l1 = self.change  # the divergence is concave in the shift
+        return l0 * jnp.maximum(self.noise.entry_pair(l1 / l0).renyi(t), SMALLEST)

@@ -3,16 +3,20 @@
 import dataclasses
 import math
 import operator
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from r2dpjax.numerics.precision import Real, refuse_float32_tracing
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.numerics.precision import refuse_float32_tracing
+from r2dpjax.numerics.tracing import array_module, is_traced
+from r2dpjax.numerics.types import ArrayLike, Mask
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Interval:
     high: float
     ends: str = "()"
 
-    def contains(self, value: Real) -> Real:
+    def contains(self, value: Array | np.ndarray | float) -> Any:
         above = value >= self.low if self.ends[0] == "[" else value > self.low
         below = value <= self.high if self.ends[1] == "]" else value < self.high
         return above & below
@@ -44,11 +48,11 @@ class Rule(NamedTuple):
     """One condition on an argument, read as "``name`` must be ``allowed``"."""
 
     name: str
-    value: Real
-    holds: Real
+    value: object
+    holds: Mask
     allowed: object
 
-    def enforce(self) -> Real:
+    def enforce(self) -> Mask:
         """Raise if the rule is known to fail. Return its mask if it is traced, else True."""
         if is_traced(self.holds):
             return self.holds
@@ -63,7 +67,21 @@ class Rule(NamedTuple):
         raise ValueError(f"{self.name} must be {self.allowed}, got {value[index].tolist()}{place}")
 
 
-def as_real(name: str, value: Any) -> Real:
+def magnitude_rule(name: str, value: Array | float, limit: float, event_ndim: int = 0) -> Rule:
+    """Require sizes from 1/``limit`` to ``limit``. Whether 0, inf or NaN will do is not asked."""
+    xp = array_module(value)
+    size = abs(xp.asarray(jax.lax.stop_gradient(value) if is_traced(value) else value, float))
+    # XLA compares a subnormal number as 0, so only its bits tell the two apart.
+    small = (size < 0.5 / limit) & (size.view(np.int64) != 0)
+    holds = ~(small | ((size > 2 * limit) & (size < math.inf)))  # the factors allow for rounding
+    allowed = (
+        f"between {1 / limit:g} and {limit:g} in size, or the privacy cost could underflow "
+        "(choose other units)"
+    )
+    return Rule(name, value, holds.all(tuple(range(-event_ndim, 0))), allowed)
+
+
+def as_real(name: str, value: ArrayLike) -> Array:
     """Widen to float64: a tracer stays one, and anything else becomes read-only NumPy."""
     if is_traced(value):
         refuse_float32_tracing(value)
@@ -77,10 +95,10 @@ def as_real(name: str, value: Any) -> Real:
             f"{name} must be a real number or an array of them, got {value!r}"
         ) from None
     array.flags.writeable = False
-    return array[()]
+    return cast(Array, array[()])
 
 
-def check(name: str, value: Any, allowed: Interval) -> Real:
+def check(name: str, value: ArrayLike, allowed: Interval) -> Array:
     """Return ``value`` in float64. Out of range, it raises, or becomes NaN if traced."""
     value = as_real(name, value)
     return nan_unless(value, Rule(name, value, allowed.contains(value), allowed).enforce())
@@ -97,7 +115,7 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
     raise ValueError(f"{name} must be a whole number in [{least}, {most:g}], got {value!r}")
 
 
-def nan_unless(tree: Any, valid: Real) -> Any:
+def nan_unless(tree: T, valid: Mask) -> T:
     """Turn floating-point results, and their gradients, into NaN where ``valid`` is false."""
     if valid is True:
         return tree
@@ -108,7 +126,9 @@ def nan_unless(tree: Any, valid: Real) -> Any:
 def parameter(name: str, allowed: Interval, **options: Any) -> Any:
     """Declare a float64 field of a `Checked` class, with its allowed range."""
     return eqx.field(
-        converter=lambda value: as_real(name, value), metadata={"allowed": allowed}, **options
+        converter=lambda value: as_real(name, value),
+        metadata={"allowed": allowed, "event_ndim": 0},
+        **options,
     )
 
 
@@ -125,8 +145,9 @@ class Checked(eqx.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for former, name in cls.former_names.items():
-            hook = vars(cls).get(name) or vars(cls).get(former)
-            if hook and not getattr(hook, "__isabstractmethod__", False):
+            defined = (vars(k).get(name) or vars(k).get(former) for k in cls.__mro__)
+            hook = next(filter(None, defined))
+            if not getattr(hook, "__isabstractmethod__", False):
                 setattr(cls, name, hook)
                 setattr(cls, former, hook)
 
@@ -138,8 +159,7 @@ class Checked(eqx.Module):
                 yield Rule(field.name, value, allowed.contains(value), allowed)
 
     def __check_init__(self) -> None:
-        for rule in self.rules():
-            rule.enforce()
+        enforce(self.rules())
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -150,13 +170,20 @@ class Checked(eqx.Module):
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def validate(tree: Any) -> Real:
+def enforce(rules: Iterable[Rule]) -> Mask:
+    """Enforce each rule, and return their joint mask."""
+    valid: Mask = True
+    for rule in rules:
+        valid = valid & rule.enforce()
+    return valid
+
+
+def validate(tree: object) -> Mask:
     """Enforce the rules of every `Checked` object in a pytree, and return their joint mask."""
-    valid = True
+    valid: Mask = True
     for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Checked)):
         if isinstance(node, Checked):
-            for rule in node.rules():
-                valid = valid & rule.enforce()
+            valid = valid & enforce(node.rules())
             valid = valid & validate([getattr(node, f.name) for f in dataclasses.fields(node)])
     return valid
 

@@ -17,6 +17,7 @@ import numpy as np
 from r2dpjax.numerics.checks import Interval, Rule, as_real, nan_unless, validate
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.numerics.types import Mask
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -32,6 +33,11 @@ def trusted() -> Iterator[None]:
         yield
     finally:
         _trusted.reset(token)
+
+
+def is_trusted() -> bool:
+    """Say whether the caller runs inside `trusted`."""
+    return _trusted.get()
 
 
 def widen(tree: T) -> T:
@@ -64,7 +70,7 @@ def kernel(**allowed: Interval) -> Callable[[F], F]:
         def wrapper(*args: Any, **kwargs: Any) -> Any:
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            valid = True
+            valid: Mask = True
             for name, interval in allowed.items():
                 value = bound.arguments[name] = as_real(name, bound.arguments[name])
                 if not _trusted.get():

@@ -1,11 +1,15 @@
 """Whether jit, grad or vmap is at work. No other module looks at JAX's tracing state."""
 
 from types import ModuleType
+from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
 
 
 def is_traced(*trees: object) -> bool:
@@ -31,3 +35,8 @@ def is_concrete(*trees: object) -> bool:
 def array_module(*trees: object) -> ModuleType:
     """Return NumPy for concrete values, which keeps them concrete under jit, else jax.numpy."""
     return jnp if is_traced(trees) else np
+
+
+def frozen(tree: T) -> T:
+    """Stop the gradients of a pytree's arrays, and leave its other leaves as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -16,6 +16,9 @@ Numeric: TypeAlias = jax.Array | float
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"]
 """A number, a NumPy or JAX array, or a nested list of them. It may be traced."""
 
+Mask: TypeAlias = jax.Array | bool
+"""Which elements of a batch meet a condition."""
+
 Shape: TypeAlias = tuple[int, ...]
 
 Exact: TypeAlias = int | float | Fraction

@@ -9,15 +9,17 @@ Every factor is positive, so this is accurate for a tiny loss and at order 1, wh
 Kullback-Leibler divergence.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.special import expm1, horner, log_exprel
+from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, SMALLEST
 
-RENYI_ROUNDING = 1e-13
-"""Bounds the relative error of a closed form here: a few dozen roundings, of logarithms that
-can be several hundred in size."""
+_EXP_REMAINDER = [1 / math.factorial(n + 2) for n in range(15)]
 
 
 def log_weight(t: Array, loss: Array) -> Array:
@@ -34,11 +36,39 @@ def from_log_excess(t: Array, log_excess: Array) -> Array:
     return jnp.where(small, series, jnp.logaddexp(0.0, log_excess + jnp.log(t)) / t)
 
 
+def log_exp_remainder(x: Array) -> Array:
+    """Return log h(x), for h(x) = (e^x - 1 - x)/x²."""
+    small = jnp.abs(x) < 0.5
+    far = jnp.where(small, 1.0, x)
+    rise = jnp.where(far > 0, far, 0.0)
+    direct = rise + jnp.log(jnp.exp(far - rise) - (1 + far) * jnp.exp(-rise))
+    series = jnp.log(horner(_EXP_REMAINDER, jnp.where(small, x, 0.0)))
+    return jnp.where(small, series, direct - 2 * jnp.log(jnp.abs(far)))
+
+
+def of_atoms(t: Array, loss: Array, mass: Array, infinite: Array, infinite_swapped: Array) -> Array:
+    """Return `Pair.renyi` of any pair from its finite losses, which run along a first axis.
+
+    X = E[(e^(tL) - 1)/t] has terms of both signs. Adding e^-L - 1 to each makes it the positive
+    L² · (t · h(tL) + h(-L)), and the mean of what was added follows from the infinite masses.
+    """
+    counts = (mass > 0) & (loss != 0)
+    loss, mass = jnp.where(counts, loss, 1.0), jnp.where(counts, mass, 1.0)
+    up, down = log_exp_remainder(t * loss), log_exp_remainder(-loss)
+    top = stop_gradient(jnp.maximum(up, down))
+    weight = jnp.maximum(t * jnp.exp(up - top) + jnp.exp(down - top), SMALLEST)
+    logs = jnp.log(mass) + 2 * jnp.log(jnp.abs(loss)) + top + jnp.log(weight)
+    logs = jnp.where(counts, logs, -jnp.inf)
+    rest = jnp.log(jnp.maximum(infinite_swapped - infinite, SMALLEST))
+    logs = jnp.concatenate([logs, jnp.broadcast_to(rest, logs[:1].shape)])
+    return (1 + LOGARITHM_ROUNDING) * from_log_excess(t, logsumexp(logs, axis=0))
+
+
 def log_delta_at_order(t: Array, rdp: Array, epsilon: Array) -> Array:
     """Return a log δ that follows from Rényi DP of order 1 + t.
 
     For every loss L, max(0, 1 - e^(ε - L)) <= e^(t(L - ε)) · t^t / (1 + t)^(1 + t). This is the
-    expectation of that inequality.
+    expectation of that inequality: Proposition 12 of arXiv 2004.00010, as dp_accounting cites it.
     """
     return t * (rdp - epsilon - jnp.log1p(1 / t)) - jnp.log1p(t)
 

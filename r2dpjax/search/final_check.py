@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.accounting.checks import conditions_hold
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution, Status
@@ -27,6 +28,7 @@ def check(
     """Recompute what a mechanism costs and gives. If it fails, make it unusable."""
     guarantee = problem.guarantee
     epsilon = guarantee.cost(mechanism)
+    accountable = conditions_hold(mechanism)
     value = problem.metric.resampled(key)(mechanism)
     bound = gap = jnp.full((), jnp.nan)
     laplace_optimal = jnp.zeros((), bool)
@@ -35,7 +37,7 @@ def check(
         laplace_optimal = certificate.laplace_optimal & problem.valid
     outcomes = {
         Status.INVALID_ARGUMENT: ~problem.valid,
-        Status.NOT_CALIBRATED: ~((epsilon >= 0) & (epsilon <= guarantee.epsilon)),
+        Status.NOT_CALIBRATED: ~((epsilon >= 0) & (epsilon <= guarantee.epsilon) & accountable),
         Status.NO_FINITE_VALUE: ~jnp.isfinite(value),
         Status.OPTIMAL: (gap <= OPTIMAL_GAP) | (laplace_optimal & (gap < 1e-3)),
         Status.CONVERGED: converged,

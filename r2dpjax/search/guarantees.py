@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax import accounting
-from r2dpjax.accounting.pure import pure_epsilon, r2dp_epsilon
-from r2dpjax.mechanisms import R2DP, Mechanism
+from r2dpjax.accounting.pure import pure_epsilon
+from r2dpjax.mechanisms import Mechanism
 from r2dpjax.numerics.roots import increasing_root
 from r2dpjax.search.cost_estimate import CostEstimate
 
@@ -74,8 +74,7 @@ class Pure(Guarantee):
         return self.compositions * pure_epsilon(mechanism)
 
     def estimate(self, mechanism: Mechanism) -> Array:
-        assert isinstance(mechanism, R2DP)
-        return self.compositions * r2dp_epsilon(mechanism, round_up=False)
+        return self.compositions * mechanism.pair().estimated_loss()
 
 
 class Renyi(Guarantee):

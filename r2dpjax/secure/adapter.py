@@ -5,23 +5,24 @@ import sys
 from fractions import Fraction
 from typing import Any
 
-from r2dpjax.exact.additive import Additive, Stairs
-from r2dpjax.exact.continuous import ContinuousMixture
+import numpy as np
+
 from r2dpjax.exact.opendp_backend import features, opendp
 from r2dpjax.exact.rounding import round_up
-from r2dpjax.mechanisms import VectorSensitivity
-from r2dpjax.secure.plan import plan
+from r2dpjax.mechanisms import AbstractMechanism, VectorSensitivity
+from r2dpjax.secure.plan import plan, refuse_tracing
 
 _INTEGERS = {f"{sign}{bits}" for sign in "iu" for bits in (8, 16, 32, 64)}
 
 
-def to_opendp(mechanism: Any, input_domain: Any = None) -> Any:
+def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
     """Return an OpenDP measurement that adds the mechanism's noise as `release` does.
 
     ``input_domain`` is an atom domain of numbers without NaN, or a vector domain of one. The
     default holds floats: one, or with a `VectorSensitivity` any number. The input metric is the
     absolute distance, or for vectors L1 (L2 for Gaussian noise). The privacy map gives pure ε,
-    or for Gaussian noise zCDP's ρ, for the same noise at any distance.
+    for Gaussian noise zCDP's ρ, and for bounded noise (ε, δ), for the same noise at any distance.
+    Like `release`, the measurement refuses to run under jit, grad or vmap.
 
     OpenDP's metrics do not say how many entries change, so the map ignores ``l0`` and allows a
     change to spread over the domain's whole size. It can exceed `epsilon` for that reason.
@@ -30,52 +31,46 @@ def to_opendp(mechanism: Any, input_domain: Any = None) -> Any:
     >>> to_opendp(r2.Laplace(0.5)).map(2.0)
     1.0
     """
-    dp, noise = opendp(), plan(mechanism).sampler
-    if not isinstance(noise, Additive):
-        raise TypeError(
-            f"mechanism must add noise to numbers, got {mechanism!r}. Use r2.release, or "
-            "OpenDP's own make_randomized_response and make_noisy_max."
-        )
+    dp, planned = opendp(), plan(mechanism)
     if input_domain is None:
         input_domain = dp.atom_domain(T=float, nan=False)
-        if isinstance(mechanism.sensitivity, VectorSensitivity):
+        if isinstance(getattr(mechanism, "sensitivity", None), VectorSensitivity):
             input_domain = dp.vector_domain(input_domain)
     vector = isinstance(input_domain, dp.VectorDomain)
     carrier = _carrier(dp, input_domain.element_domain if vector else input_domain)
     size = input_domain.size if vector else 1
     entries = math.inf if size is None else max(size, 1)
-    if isinstance(noise, Stairs) and size is None:
-        raise ValueError(
-            "a Staircase costs a stair for each entry that changes, so input_domain must have a "
-            "size: pass dp.vector_domain(dp.atom_domain(T=float, nan=False), size=...)"
-        )
-    gaussian = noise.gaussian
-    if gaussian and isinstance(noise, ContinuousMixture):
-        raise ValueError(
-            "R2DPGaussian's ρ comes from its largest rate, so its law must have finitely many: a "
-            f"PointMass, a TwoPoint or a Mixture of them, got {mechanism.law!r}"
-        )
-    metric = (dp.l2_distance if gaussian else dp.l1_distance) if vector else dp.absolute_distance
+    measure, cost = planned.mechanism.privacy_map(planned.sampler, entries)
+    of_vectors = dp.l2_distance if measure == "zcdp" else dp.l1_distance
+    metric = of_vectors if vector else dp.absolute_distance
 
     def function(argument: Any) -> Any:
+        refuse_tracing()
         # OpenDP's float domains hold ±inf, and a measurement must not fail on a member.
         values = list(argument) if vector else [argument]
         values = [min(max(x, -sys.float_info.max), sys.float_info.max) for x in values]
-        noisy = noise(values).tolist()
+        noisy = np.asarray(planned.sampler(values)).tolist()
         return noisy if vector else noisy[0]
 
-    def privacy_map(distance: float) -> float:
+    def privacy_map(distance: float) -> float | tuple[float, ...]:
         if not distance >= 0:
             raise ValueError(f"d_in must be 0 or more, got {distance!r}")
-        if distance == math.inf:
-            return math.inf
-        return round_up(noise.cost(entries, Fraction(distance)))
+        if distance in (0, math.inf):
+            extreme = float(distance)
+            return (extreme, min(extreme, 1.0)) if measure == "approximate" else extreme
+        found = cost(Fraction(distance))
+        return tuple(map(round_up, found)) if isinstance(found, tuple) else round_up(found)
 
     with features("contrib", "honest-but-curious"):
+        measures = {
+            "pure": dp.max_divergence(),
+            "approximate": dp.approximate(dp.max_divergence()),
+            "zcdp": dp.zero_concentrated_divergence(),
+        }
         return dp.m.make_user_measurement(
             input_domain,
             metric(T=carrier),
-            dp.zero_concentrated_divergence() if gaussian else dp.max_divergence(),
+            measures[measure],
             function,
             privacy_map,
             TO="Vec<f64>" if vector else "f64",

@@ -1,6 +1,5 @@
 """A privacy budget, kept in exact arithmetic."""
 
-import functools
 import math
 import os
 import threading
@@ -9,10 +8,10 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from r2dpjax import accounting
 from r2dpjax.exact.rounding import round_down, round_up
+from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.numerics.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -21,11 +20,14 @@ from r2dpjax.numerics.checks import (
     check_count,
     check_type,
 )
+from r2dpjax.numerics.host_roots import last_feasible
+from r2dpjax.secure.plan import Plan
 
 MOST_PARTS = 10**7
 
 _DELTA = Interval(0, 1, "[)")
 _LOG_LEAST_SHARE = -30.0
+_SHARE_TOLERANCE = 1e-14
 _SPLIT_SHARE = 1 - Fraction(1, 10**12)
 """Leaves room for `epsilon`'s upward rounding of a mechanism that is built for a part."""
 
@@ -38,8 +40,9 @@ class Budget:
     """A total (ε, δ) that releases draw on, and cannot overspend.
 
     Charges add up. That stays valid when each mechanism is chosen after seeing earlier results.
-    A mechanism with a pure ε is charged that, and no δ. Any other is charged the same share of
-    ``epsilon`` and of ``delta``: the least share for which it is private.
+    A mechanism with a pure ε is charged that and no δ, and `TruncatedLaplace` its own ε and δ.
+    Any other is charged the same share of ``epsilon`` and of ``delta``: the least share for which
+    it is private.
 
     Threads may share a budget. It cannot be duplicated: a copy is the same object, and one that
     is unpickled or inherited by another process refuses every charge.
@@ -135,44 +138,37 @@ class Budget:
         return f"<Budget of ε = {self.epsilon!r}, δ = {self.delta!r}; ε = {self.remaining!r} left>"
 
 
-def charge(budget: Budget | None, mechanism: Any, epsilon: float) -> None:
-    """Charge one use of a mechanism whose pure ε is ``epsilon``."""
+def charge(budget: Budget | None, planned: Plan) -> None:
+    """Charge one use of a mechanism."""
     if budget is None:
         return
     check_type("budget", budget, Budget, "an r2.Budget")
-    if epsilon < math.inf:
-        budget._spend(Fraction(epsilon), Fraction(0))
+    if planned.epsilon < math.inf:
+        budget._spend(Fraction(planned.epsilon), Fraction(planned.delta))
         return
     if not budget.delta:
         raise BudgetExceeded(
-            f"{type(mechanism).__name__} has no pure ε, and this budget has no δ. Use "
+            f"{type(planned.mechanism).__name__} has no pure ε, and this budget has no δ. Use "
             "Budget(epsilon, delta=...)."
         )
-    share = _least_share(mechanism, *budget._total)
+    share = _least_share(planned.mechanism, *budget._total)
     budget._spend(share * budget._total[0], share * budget._total[1])
 
 
-def _least_share(mechanism: Any, epsilon: Fraction, delta: Fraction) -> Fraction:
+def _least_share(mechanism: AbstractMechanism, epsilon: Fraction, delta: Fraction) -> Fraction:
     """Return about the least s for which the mechanism is verified to be (s·ε, s·δ)-DP."""
-    enough = []
 
-    @functools.cache
     def excess(log_share: float) -> float:
         share = Fraction(math.exp(log_share))
         needed = float(accounting.epsilon(mechanism, delta=round_down(share * delta)))
-        allowed = round_down(share * epsilon)
-        if needed <= allowed:
-            enough.append(share)
-        return min(needed, 1e300) - allowed
+        return needed - round_down(share * epsilon)
 
     if excess(0.0) > 0:
         raise BudgetExceeded(
             f"{mechanism!r} is not private at the whole budget's ε = {float(epsilon)!r} and "
             f"δ = {float(delta)!r}. It needs more noise."
         )
-    if excess(_LOG_LEAST_SHARE) > 0:
-        brentq(excess, _LOG_LEAST_SHARE, 0.0, xtol=1e-14, disp=False)
-    return min(enough)
+    return Fraction(math.exp(last_feasible(excess, 0.0, _LOG_LEAST_SHARE, _SHARE_TOLERANCE)))
 
 
 def single(name: str, value: Any, allowed: Interval) -> float:

@@ -14,7 +14,7 @@ from scipy import stats
 
 import r2dpjax as r2
 from r2dpjax.apps import noise
-from r2dpjax.secure.plan import Plan, exact_bounds
+from r2dpjax.mechanisms.sensitivity import exact_bounds
 from tests.apps.cases import CASES, neighbours
 from tests.secure.audit import assert_follows, epsilon_at_least, privacy_loss
 
@@ -34,7 +34,7 @@ def true_answers(case):
             return np.array(values, float)
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(noise, "plan", lambda _: Plan(spy, 0.0))
+            patch.setattr(noise, "paid_sampler", lambda *_: spy)
             result = case.run([case.universe[i] for i in indices], epsilon=1.0)
         return np.array(seen, object), result.mechanism.sensitivity
 

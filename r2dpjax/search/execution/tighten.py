@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.laws.linear_combination import scaled
-from r2dpjax.mechanisms import Gaussian, Laplace, Mechanism, Staircase
+from r2dpjax.mechanisms import Mechanism
 from r2dpjax.numerics.host_roots import last_feasible_near
 from r2dpjax.search.execution.keys import split_key
 from r2dpjax.search.guarantees import Approximate, Guarantee
@@ -66,7 +65,7 @@ def _calibrate(mechanism: Mechanism, guarantee: Guarantee) -> tuple[Mechanism, f
 
     @functools.cache
     def trial(log_factor: float) -> tuple[Mechanism, float]:
-        changed = _sharpened(mechanism, math.exp(log_factor))
+        changed = mechanism.with_less_noise(math.exp(log_factor))
         return changed, guarantee.tightest_cost(changed, float(guarantee.compositions))
 
     def excess(log_factor: float) -> float:
@@ -77,12 +76,3 @@ def _calibrate(mechanism: Mechanism, guarantee: Guarantee) -> tuple[Mechanism, f
         excess, 0.0, -_REACH, _REACH, _CLOSE, longest_step=_LONGEST_STEP, close_enough=_CLOSE
     )
     return None if math.isnan(log_factor) else trial(log_factor)
-
-
-def _sharpened(mechanism: Any, factor: float) -> Mechanism:
-    """Return the mechanism with less noise by ``factor``."""
-    if isinstance(mechanism, Gaussian):
-        return dataclasses.replace(mechanism, sigma=mechanism.sigma / factor)
-    if isinstance(mechanism, Laplace | Staircase):
-        return dataclasses.replace(mechanism, epsilon=mechanism.epsilon * factor)
-    return dataclasses.replace(mechanism, law=scaled(mechanism.law, factor))

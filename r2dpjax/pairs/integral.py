@@ -6,11 +6,11 @@ g(a) - g(Δ ± a), and both Rényi divergence and δ are integrals over a of
 
     exp(g(a) + tilt · loss) · weight(loss),    summed over the sides,
 
-with a weight that is positive and increasing, so nothing cancels. `plan` splits panels in log a
-until the error is negligible, and `integrate` is the differentiable sum over those panels. Error
-that `plan` could not remove is added to the result.
+with a weight that is positive and increasing, so nothing cancels. `choose_panels` is adaptive
+Gauss-Lobatto quadrature in log a, and `integrate` is the differentiable sum over its panels. Error
+that splitting could not remove is added to the result.
 
-Comparing two rules cannot reveal a peak that both miss, so a panel is believed only when an
+Comparing two rules cannot reveal a peak that both miss, so a panel is trusted only when an
 envelope of its integrand agrees. The envelope rests on monotonicity. g falls with a, and so does
 the loss on the near side. On the far side the loss falls for Laplace mixtures, whose g is convex
 in a, and loss/(2a + Δ) falls for Gaussian mixtures, whose g is convex in a².
@@ -27,26 +27,28 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
-from r2dpjax.accounting.loss import LOWEST, losses, remote_loss, top_edge
-from r2dpjax.accounting.pairs import Mixed, largest_loss
-from r2dpjax.mechanisms import R2DP
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.derivatives import zero_with_derivatives_of
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.roots import implicit
+from r2dpjax.numerics.tracing import frozen
+from r2dpjax.numerics.types import Numeric
+from r2dpjax.pairs.discretize import LOWEST
+from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING
+from r2dpjax.pairs.shifted import ShiftPair
 
 ALLOWANCE = 1e-10
-"""The relative amount by which callers raise a result: ten times the error `plan` accepts."""
+"""The relative amount by which callers raise a result: ten times the error that is accepted."""
 
 _NODES = 10
-_UNSEEN = 1e300
+_UNSEEN = 1e300  # the log-error of a panel that has not been evaluated yet
 
 
 class Integrand(NamedTuple):
     """The function of the loss. ``kink`` is the loss at which the weight leaves 0, if any."""
 
-    tilt: Real
+    tilt: Numeric
     log_weight: Callable[[Array], Array]
-    kink: Real = None
+    kink: Array | None = None
 
 
 class Panels(NamedTuple):
@@ -74,7 +76,7 @@ def _rules() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, gauss_weights, lobatto_weights
 
 
-def _bend(values: Array) -> Array:
+def _curvature(values: Array) -> Array:
     """Measure the curvature on each interval between nodes, which run along the second axis."""
     steps = leading(np.diff(_rules()[0]), values.ndim - 2)
     change = jnp.abs(jnp.diff(jnp.diff(values, axis=1) / steps, axis=1))
@@ -82,38 +84,36 @@ def _bend(values: Array) -> Array:
     return 3 * steps * jnp.maximum(change[:, :-1], change[:, 1:])
 
 
-def _crest(values: Array, bend: Array) -> Array:
+def _interval_bound(values: Array, bend: Array) -> Array:
     """Bound a smooth function on each interval between nodes."""
     higher = jnp.maximum(values[:, :-1], values[:, 1:])
     return higher + jnp.fmax(bend - jnp.abs(jnp.diff(values, axis=1)), 0.0)
 
 
-def _envelope(
-    mechanism: Mixed, shift: Array, f: Integrand, y: Array, g: Array, loss: Array
-) -> Array:
+def _envelope(pair: ShiftPair, f: Integrand, y: Array, g: Array, loss: Array) -> Array:
     """Return the log of an upper estimate of each panel's integral."""
     steps = jnp.diff(y, axis=0)
     most = loss[:, :-1]
     height = g[:-1] + f.tilt * most
-    if not isinstance(mechanism, R2DP):
-        reach = jnp.exp(y) + shift / 2
+    if not pair.log_convex:
+        reach = jnp.exp(y) + pair.shift / 2
         most = jnp.stack([most[0] * reach[1:] / reach[:-1], most[1]])
-        close, bend = steps < 1, _bend(loss)
-        most = jnp.where(close, jnp.fmin(most, _crest(loss, bend)), most)
+        close, bend = steps < 1, _curvature(loss)
+        most = jnp.where(close, jnp.fmin(most, _interval_bound(loss, bend)), most)
         height = g[:-1] + f.tilt * most
-        crest = _crest(g + f.tilt * loss, _bend(g[None]) + f.tilt * bend)
-        height = jnp.where(close, jnp.fmin(height, crest), height)
+        peak = _interval_bound(g + f.tilt * loss, _curvature(g[None]) + f.tilt * bend)
+        height = jnp.where(close, jnp.fmin(height, peak), height)
     log_width = y[1:] + jnp.log(-jnp.expm1(-steps))
     return logsumexp(height + f.log_weight(most) + log_width, axis=(0, 1))
 
 
-def _probe(
-    mechanism: Mixed, shift: Array, cap: Array, f: Integrand, low: Array, high: Array
+def _evaluate_panels(
+    pair: ShiftPair, cap: Array, f: Integrand, low: Array, high: Array
 ) -> tuple[Array, ...]:
     """Return `Panels`' log_value, log_error, cut and cut_side for the given intervals."""
     nodes, gauss, lobatto = (leading(x, low.ndim) for x in _rules())
     y = low + (high - low) * nodes
-    g, loss = losses(mechanism, shift, cap, jnp.exp(y))
+    g, loss = pair.losses(cap, jnp.exp(y))
     logs = g + y + f.tilt * loss + f.log_weight(loss)
     top = jnp.maximum(logs.max((0, 1)), -_UNSEEN)
     sides = jnp.exp(logs - top)
@@ -121,7 +121,7 @@ def _probe(
     # The rules' difference may vanish by chance, but hardly along with its first moment.
     difference = (gauss - lobatto) * values
     error = jnp.hypot(difference.sum(0), (difference * (2 * nodes - 1)).sum(0))
-    unit, envelope = top + jnp.log(high - low), _envelope(mechanism, shift, f, y, g, loss)
+    unit, envelope = top + jnp.log(high - low), _envelope(pair, f, y, g, loss)
     cut, side = (low + high) / 2, jnp.zeros(low.shape)
     if f.kink is not None:
         before, after = loss[:, :-1] - f.kink, loss[:, 1:] - f.kink
@@ -137,12 +137,14 @@ def _probe(
         found = worst.any((0, 1)) & (high - low < 8) & explained
         cut = jnp.where(found, places.max(0), cut)
         side = jnp.where(found, 1.0 + (places[1] > places[0]), 0.0)
-        # A tenth of what rounding the loss up has added to δ may pay for rounding noise.
-        paid = 1e-14 * jnp.where(loss > f.kink, gauss * jnp.exp(g + y - top + f.kink - loss), 0.0)
+        # Rounding each loss up has already raised δ. An error below a tenth of that is noise
+        # from rounding, which more panels would not remove.
+        growth = jnp.where(loss > f.kink, gauss * jnp.exp(g + y - top + f.kink - loss), 0.0)
+        paid = LOGARITHM_ROUNDING / 10 * growth
         error = jnp.maximum(error - paid.sum((0, 1)), 0.0) + missed.sum((0, 1))
     log_value, log_error = (unit + jnp.log(x) for x in ((gauss * values).sum(0), error))
-    believed = envelope <= log_value + 3
-    log_error = jnp.where(believed, log_error, jnp.maximum(envelope, log_error))
+    trusted = envelope <= log_value + 3
+    log_error = jnp.where(trusted, log_error, jnp.maximum(envelope, log_error))
     return log_value, log_error, cut, side
 
 
@@ -154,15 +156,16 @@ def _unresolved(panels: Panels, f: Integrand) -> Array:
     return ~(logsumexp(panels.log_error, axis=0) <= tolerance)
 
 
-def plan(mechanism: Mixed, shift: Array, f: Integrand) -> Panels:
+def choose_panels(pair: ShiftPair, f: Integrand) -> Panels:
     """Choose panels for the integral. ``f`` must close over no derivatives."""
-    mechanism, shift = stop_gradient((mechanism, shift))
+    pair = frozen(pair)
+    shift = pair.shift
     shapes = (jnp.shape(x) for x in (shift, f.tilt, f.log_weight(jnp.ones(()))))
-    batch = jnp.broadcast_shapes(mechanism.batch_shape, *shapes)
-    capacity = 40 if isinstance(mechanism, R2DP) else 64
-    cap, centre = largest_loss(mechanism, shift), jnp.log(mechanism.noise_scale())
-    marks: list[Real] = [centre + offset for offset in (-36, -12, -2, 2, 6)]
-    marks += [LOWEST, jnp.log(shift / 2), top_edge(mechanism, shift * (1 + f.tilt))]
+    batch = jnp.broadcast_shapes(pair.batch_shape, *shapes)
+    capacity = 40 if pair.log_convex else 64
+    cap, centre = pair.largest_loss(), jnp.log(pair.noise_scale())
+    marks: list[Numeric] = [centre + offset for offset in (-36, -12, -2, 2, 6)]
+    marks += [LOWEST, jnp.log(shift / 2), pair.top_edge(shift * (1 + f.tilt))]
     edges = jnp.sort(jnp.stack([jnp.broadcast_to(x, batch) for x in marks]), axis=0)
     first = len(marks) - 1
     slots = leading(np.arange(capacity), len(batch))
@@ -177,7 +180,7 @@ def plan(mechanism: Mixed, shift: Array, f: Integrand) -> Panels:
         old = Panels(*jnp.take_along_axis(table, worst[None, None], axis=1)[:, 0])
         low, high = jnp.stack([old.low, old.cut]), jnp.stack([old.cut, old.high])
         ends = jnp.stack([old.low_side, old.cut_side]), jnp.stack([old.cut_side, old.high_side])
-        new = jnp.stack([low, high, *_probe(mechanism, shift, cap, f, low, high), *ends])
+        new = jnp.stack([low, high, *_evaluate_panels(pair, cap, f, low, high), *ends])
         table = jnp.where(busy & (slots == worst), new[:, :1], table)
         table = jnp.where(busy & (slots == used), new[:, 1:], table)
         failed = jnp.isnan(Panels(*table).log_value).any(0)
@@ -188,46 +191,35 @@ def plan(mechanism: Mixed, shift: Array, f: Integrand) -> Panels:
     return Panels(*stop_gradient(state[1]))
 
 
-def planned_value(mechanism: Mixed, shift: Array, f: Integrand, panels: Panels) -> Array:
+def panel_sum(pair: ShiftPair, f: Integrand, panels: Panels) -> Array:
     """Return the log of the integral, with any error above the tolerance added."""
     error = jnp.where(_unresolved(panels, f), logsumexp(panels.log_error, axis=0), -jnp.inf)
-    loss = remote_loss(shift, panels.high.max(0))
+    loss = pair.remote_loss(panels.high.max(0))
     remote = f.tilt * loss + f.log_weight(loss)
     return jnp.logaddexp(logsumexp(panels.log_value, axis=0), jnp.logaddexp(error, remote))
 
 
-def integrate(mechanism: Mixed, shift: Array, f: Integrand, panels: Panels) -> Array:
-    """Return `planned_value`, with the derivatives of the integral."""
-    value = stop_gradient(planned_value(mechanism, shift, f, panels))
-    cap = stop_gradient(largest_loss(mechanism, shift))
+def integrate(pair: ShiftPair, f: Integrand, panels: Panels) -> Array:
+    """Return `panel_sum`, with the derivatives of the integral."""
+    value = stop_gradient(panel_sum(pair, f, panels))
+    cap = stop_gradient(pair.largest_loss())
     # A negligible panel may lie where derivatives overflow, so it is moved out of harm's way.
     matters = panels.log_value > panels.log_value.max(0) - 50
-    ends = jnp.where(
-        matters, jnp.stack(panels[:2]), stop_gradient(jnp.log(mechanism.noise_scale()))
-    )
+    ends = jnp.where(matters, jnp.stack(panels[:2]), stop_gradient(jnp.log(pair.noise_scale())))
     if f.kink is not None:
         # Edges that follow the kink make the second derivatives right.
-        sides, fixed = jnp.where(matters, jnp.stack(panels[-2:]), 0), ends
+        sides, fixed, kink = jnp.where(matters, jnp.stack(panels[-2:]), 0), ends, f.kink
 
         def residual(y: Array) -> Array:
-            far, near = losses(mechanism, shift, cap, jnp.exp(y))[1]
-            return jnp.where(sides == 0, y - fixed, jnp.where(sides == 1, far, near) - f.kink)
+            far, near = pair.losses(cap, jnp.exp(y))[1]
+            return jnp.where(sides == 0, y - fixed, jnp.where(sides == 1, far, near) - kink)
 
         ends = implicit(residual, fixed)
     nodes, weights = (leading(x, ends.ndim - 1) for x in gauss_legendre(_NODES))
     width = ends[1] - ends[0]
     y = ends[0] + width * nodes
-    g, loss = losses(mechanism, shift, cap, jnp.exp(y))
+    g, loss = pair.losses(cap, jnp.exp(y))
     logs = jnp.where(matters, g + y + f.tilt * loss + f.log_weight(loss), -jnp.inf)
     top = stop_gradient(jnp.maximum(logs.max((0, 1, 2)), -_UNSEEN))
     total = (weights * width * jnp.exp(logs - top)).sum((0, 1, 2))
-    return value + _motion(jnp.log(jnp.where(total > 0, total, 1.0)))
-
-
-@jax.custom_jvp
-def _motion(x: Array) -> Array:
-    """Return 0 with the derivatives of x, which is not even computed unless they are asked for."""
-    return jnp.zeros_like(x)
-
-
-_motion.defjvps(lambda tangent, _, x: tangent)
+    return value + zero_with_derivatives_of(jnp.log(jnp.where(total > 0, total, 1.0)))

@@ -1,0 +1,79 @@
+"""Costs that add up over the uses of several mechanisms."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.mechanisms import AbstractMechanism
+from r2dpjax.numerics.kernels import kernel
+from r2dpjax.numerics.types import Numeric
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.spread import any_infinite, times
+
+Use: TypeAlias = tuple[AbstractMechanism, Array]
+"""A mechanism, and the number of times that it is used."""
+
+Uses: TypeAlias = Sequence[Use]
+
+
+def _groups(uses: Uses) -> list[list[Use]]:
+    """Gather the uses of one structure and shape, so that a long list compiles only once."""
+    groups = defaultdict(list)
+    for use in uses:
+        leaves, structure = jax.tree.flatten(use)
+        groups[structure, *(x.shape if eqx.is_array(x) else x for x in leaves)].append(use)
+    return list(groups.values())
+
+
+def worse_direction(uses: Uses, cost: Callable[[bool], Array]) -> Array:
+    """Return the larger of ``cost(swap)`` for removing a record and for adding one.
+
+    Every use sees the same two inputs, so either all of the pairs are swapped or none is.
+    """
+    pairs = [group[0][0].pair() for group in _groups(uses)]
+    swaps = [False] if all(pair.swapped() is pair for pair in pairs) else [False, True]
+    return functools.reduce(jnp.maximum, map(cost, swaps))
+
+
+def add_up(uses: Uses, swap: bool, cost: Callable[[Pair], Numeric]) -> Array:
+    """Sum count · cost over the uses' pairs, which are swapped if ``swap``."""
+
+    def charge(mechanism: AbstractMechanism, count: Array) -> Array:
+        pair = mechanism.pair()
+        each = cost(pair.swapped() if swap else pair)
+        return times(count, each + jnp.zeros(mechanism.batch_shape))
+
+    total = jnp.zeros(())
+    for group in _groups(uses):
+        if len(group) == 1:
+            total += charge(*group[0])
+        else:
+            stacked = jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *group)
+            total += eqx.filter_vmap(charge)(*stacked).sum(0)
+    return total
+
+
+def largest_loss(uses: Uses, swap: bool) -> Array:
+    """Bound the total privacy loss, where it is finite."""
+    return add_up(uses, swap, lambda pair: pair.largest_loss())
+
+
+def infinite_mass(uses: Uses, swap: bool) -> Array:
+    """Bound the probability that the total privacy loss is infinite."""
+    total = add_up(uses, swap, lambda pair: pair.infinite_mass())
+    log_finite = -add_up(uses, swap, lambda pair: -jnp.log1p(-pair.infinite_mass()))
+    return any_infinite(total, log_finite)
+
+
+@kernel()
+def basic_composition(uses: Uses) -> tuple[Array, Array]:
+    """Return the sum of the largest losses and the δ at which it holds: for pure DP, 0."""
+    costs = (functools.partial(cost, uses) for cost in (largest_loss, infinite_mass))
+    epsilon, delta = (worse_direction(uses, cost) for cost in costs)
+    return jnp.where(jnp.isnan(delta), jnp.nan, epsilon), delta

@@ -1,0 +1,138 @@
+"""What the accountants ask of a pair, and what follows from its δ(ε) alone."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from r2dpjax.numerics.kernels import kernel
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.types import Numeric, Shape
+from r2dpjax.pairs import inversion, profile, renyi
+from r2dpjax.pairs.atoms import Atoms, Entries, connect_the_dots
+
+_RENYI_DOTS, _DISTRIBUTION_DOTS = 512, 4096
+_RENYI_NEGLIGIBLE = 1e-30
+
+
+class Pair(eqx.Module):
+    """The output distributions P and Q of one use, on the worst neighbouring inputs.
+
+    P is the output with a person's record and Q the output without it. If a record is replaced
+    instead, so that either input can come first, the pair must look the same swapped. The
+    *privacy loss* is L = log(P/Q) at an output drawn from P. Any pair whose δ(ε) is at least the
+    true one at every ε will do; that is called a dominating pair.
+
+    A subclass declares its parameters as fields, and writes the four abstract methods with JAX
+    operations that broadcast. Each must round up. The other methods have defaults that follow
+    from those, and that a closed form can replace. For finitely many outputs use `DiscretePair`.
+
+    >>> import r2dpjax as r2
+    >>> pair = r2.Laplace(1.0).pair()
+    >>> print(pair.largest_loss(), pair.delta(0.5).round(6))
+    1.0 0.221199
+    """
+
+    has_tight_delta: ClassVar[bool] = True
+    """If not, `delta` is a rough bound, and `loss_distribution` serves even for one use."""
+
+    is_gaussian: ClassVar[bool] = False
+    """Whether both distributions are normal, so that `renyi` is linear in the order."""
+
+    is_laplace: ClassVar[bool] = False
+    """Whether the noise has one Laplace rate, so that nothing is lost by `renyi_bound`."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in ("largest_loss", "infinite_mass", "delta", "epsilon", "renyi", "tradeoff"):
+            if name in vars(cls):  # so that not even a direct call is rounded to float32
+                setattr(cls, name, float64(vars(cls)[name]))
+
+    @abc.abstractmethod
+    def largest_loss(self) -> Array:
+        """Return a bound, 0 or more, on the finite privacy losses. It may be inf."""
+
+    @abc.abstractmethod
+    def infinite_mass(self) -> Numeric:
+        """Return the probability under P of the outputs that Q cannot give."""
+
+    @abc.abstractmethod
+    def delta(self, epsilon: Array) -> Array:
+        """Return E[max(0, 1 - e^(ε - L))], the hockey-stick divergence of P from Q.
+
+        It includes `infinite_mass`, and is only asked for ε from 0 to `largest_loss`.
+        """
+
+    @abc.abstractmethod
+    def swapped(self) -> "Pair":
+        """Return the pair (Q, P), or ``self`` if that has the same privacy loss."""
+
+    @property
+    @float64
+    def batch_shape(self) -> Shape:
+        """The shape of a batch of pairs, or () for a single one."""
+        return jax.eval_shape(lambda: self.delta(jnp.zeros_like(self.largest_loss()))).shape
+
+    @float64
+    def epsilon(self, delta: Array) -> Array:
+        """Invert `delta`, for a δ between `infinite_mass` and 1."""
+        return inversion.invert(self, lambda pair, epsilon: jnp.log(pair.delta(epsilon)), delta)
+
+    @float64
+    def renyi(self, t: Array) -> Array:
+        """Bound log E[e^(tL); L finite] / t from above, for a finite t of 0 or more.
+
+        With no infinite loss that is the Rényi divergence of order 1 + t.
+        """
+        largest = self.largest_loss()
+        bounded = largest < jnp.inf
+        top, other = jnp.where(bounded, largest, 1.0), self.swapped()
+        tops = top, top if other is self else profile.span(other, _RENYI_NEGLIGIBLE)
+        ndim = len(jnp.broadcast_shapes(self.batch_shape, jnp.shape(t)))
+        dots = connect_the_dots(self, tops, _RENYI_DOTS, ndim)
+        return jnp.where(bounded, renyi.of_atoms(t, *dots), jnp.inf)
+
+    def renyi_bound(self, t: Array) -> Array | None:
+        """Return `renyi` as it would be if a random rate were made public, if there is one."""
+        return None
+
+    def estimated_loss(self) -> Array:
+        """Return `largest_loss` for a search, which may leave out the allowance for rounding."""
+        return self.largest_loss()
+
+    @float64
+    def tradeoff(self, alpha: Array) -> Array:
+        """Bound from below the false-negative rate at ``alpha``, whichever input is the null."""
+        return profile.best_line(self, profile.tangent_epsilons(self, alpha), alpha)
+
+    def loss_distribution(self, log_negligible: float) -> Entries:
+        """Return finite pairs whose product dominates this one, which is single and concrete.
+
+        A tail whose probability is below e^``log_negligible`` may count as an infinite loss.
+        """
+        loss, mass, infinite, _ = _dots(self, math.exp(log_negligible))
+        return [(Atoms(np.asarray(loss), np.asarray(mass), float(infinite)), 1.0)]
+
+
+@kernel()
+def _dots(pair: Pair, negligible: Numeric) -> tuple[Array, Array, Array, Array]:
+    tops = profile.span(pair, negligible), profile.span(pair.swapped(), negligible)
+    return connect_the_dots(pair, tops, _DISTRIBUTION_DOTS, 0)
+
+
+class SymmetricPair(Pair):
+    """A pair that looks the same swapped, and by default has no infinite loss.
+
+    The loss -L then has e^-L times the probability of L, so the positive losses fix the rest.
+    """
+
+    def infinite_mass(self) -> Numeric:
+        return 0.0
+
+    def swapped(self) -> Pair:
+        return self

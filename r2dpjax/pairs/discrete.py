@@ -1,0 +1,87 @@
+"""Two distributions on finitely many outputs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from r2dpjax.numerics.checks import as_real, nan_unless
+from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.pairs import renyi
+from r2dpjax.pairs.atoms import Atoms, Entries
+from r2dpjax.pairs.base import Pair
+from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, refuse_nan
+
+_SUM_TOLERANCE = 1e-12
+"""Rounding moves a sum of thousands of probabilities less than this. More is a missing output."""
+
+
+class DiscretePair(Pair):
+    """The `Pair` in which output i has probability ``p[i]`` with a record and ``q[i]`` without.
+
+    Outputs run along the last axis, and the other axes make a batch. An output that only one
+    input can give is an infinite loss. Every result is NaN unless both add up to 1.
+
+    >>> pair = DiscretePair([0.1, 0.6, 0.3], [0.0, 0.3, 0.7])
+    >>> print(pair.infinite_mass().round(6), pair.delta(0.0).round(6))
+    0.1 0.4
+    """
+
+    p: Array
+    q: Array
+
+    def __init__(self, p: ArrayLike, q: ArrayLike) -> None:
+        self.p, self.q = as_real("p", p), as_real("q", q)
+        if not self.p.ndim or self.p.shape[-1:] != self.q.shape[-1:]:
+            raise ValueError(
+                "p and q must list the same outputs along their last axis, got shapes "
+                f"{self.p.shape} and {self.q.shape}"
+            )
+
+    def swapped(self) -> Pair:
+        return DiscretePair(self.q, self.p)
+
+    def largest_loss(self) -> Array:
+        return jnp.maximum(self._finite_losses(0)[0].max(0), 0.0)
+
+    def infinite_mass(self) -> Array:
+        p, q = self._tables(0)
+        terms = jnp.where(q > 0, 0.0 * q, p)
+        # A single term is exact, so that a mechanism meets the very δ that it was built for.
+        return terms.sum(0) * (1 + FEW_ULPS * jnp.maximum((terms > 0).sum(0) - 1, 0))
+
+    def delta(self, epsilon: Array) -> Array:
+        loss, mass = self._finite_losses(jnp.ndim(epsilon))
+        finite = (mass * -expm1(jnp.minimum(epsilon - loss, 0.0))).sum(0)
+        return (1 + FORMULA_ROUNDING) * (finite + self.infinite_mass())
+
+    def renyi(self, t: Array) -> Array:
+        loss, mass = self._finite_losses(jnp.ndim(t), outward=True)
+        infinite = jnp.asarray(self.infinite_mass()), jnp.asarray(self.swapped().infinite_mass())
+        return renyi.of_atoms(t, loss, mass, *infinite)
+
+    def loss_distribution(self, log_negligible: float) -> Entries:
+        loss, mass = refuse_nan(np.array(self._finite_losses(0)))
+        return [(Atoms(loss, mass * (1 + FORMULA_ROUNDING), float(self.infinite_mass())), 1.0)]
+
+    def _tables(self, ndim: int) -> tuple[Array, Array]:
+        """Return p and q with the outputs first, before at least ``ndim`` other axes."""
+        tables = jnp.stack(jnp.broadcast_arrays(self.p, self.q))
+        valid = (tables >= 0).all((0, -1)) & (abs(tables.sum(-1) - 1) < _SUM_TOLERANCE).all(0)
+        p, q = (nan_unless(jnp.moveaxis(table, -1, 0), valid) for table in tables)
+        return leading(p, max(ndim, p.ndim - 1)), leading(q, max(ndim, p.ndim - 1))
+
+    def _finite_losses(self, ndim: int, outward: bool = False) -> tuple[Array, Array]:
+        """Return the losses and their masses, which are both 0 at the other outputs.
+
+        The losses are rounded up, or if ``outward`` away from 0, where `renyi.of_atoms` is least.
+        """
+        p, q = self._tables(ndim)
+        one_sided = (p == 0) | (q == 0)
+        log_p, log_q = (jnp.log(jnp.where(one_sided, 1.0, x)) for x in (p, q))
+        allowance = FEW_ULPS * (1 + abs(log_p) + abs(log_q))
+        allowance = jnp.where(outward & (log_p < log_q), -allowance, allowance)
+        loss = log_p - log_q + stop_gradient(jnp.where(one_sided, 0.0, allowance))
+        return loss, jnp.where(one_sided, 0.0, p)

@@ -1,0 +1,76 @@
+"""Symmetric unimodal noise and its shift, described by the noise's density.
+
+Every level set of such a density is an interval, and two intervals overlap less as they move
+apart. So the largest shift dominates all smaller ones.
+"""
+
+import abc
+from typing import TYPE_CHECKING, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from r2dpjax.pairs.atoms import Entries
+from r2dpjax.pairs.base import SymmetricPair
+from r2dpjax.pairs.discretize import discretize
+from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
+
+_LOG_REACH = 40.0
+"""Outputs are followed to e^40 times the noise's scale."""
+
+
+class ShiftPair(SymmetricPair):
+    """Noise around an answer, and the same noise around an answer that is ``shift`` away."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def shift(self) -> Array: ...
+
+    else:
+        shift: eqx.AbstractVar[Array]
+
+    log_convex: ClassVar[bool] = False
+    """Whether the log-density is convex in the distance, and not only in its square."""
+
+    loss_rounding: ClassVar[float] = LOGARITHM_ROUNDING
+    """Bounds the error of a difference of two log-densities, relative to 1 + the difference."""
+
+    @abc.abstractmethod
+    def log_density(self, x: Array) -> Array:
+        """Return the noise's log-density at x >= 0."""
+
+    @abc.abstractmethod
+    def noise_scale(self) -> Array:
+        """Return the scale of the Laplace noise that has the same density at 0."""
+
+    def loss_distribution(self, log_negligible: float) -> Entries:
+        return [(discretize(self, log_negligible), 1.0)]
+
+    def losses(self, cap: Array, a: Array) -> tuple[Array, Array]:
+        """Return the log-density at distance ``a`` from the answer, and the loss on both sides.
+
+        Along the loss's new first axis, the output is on the far side of the answer from its
+        neighbour, then on the near side. Negative losses count as 0, and none passes ``cap``.
+        """
+        distances = jnp.broadcast_arrays(a, self.shift + a, jnp.abs(self.shift - a))
+        g = self.log_density(jnp.stack(distances))
+        own = jnp.maximum(g[0], -1e290)  # finite, so that a difference is never NaN
+        loss = own - jnp.maximum(g[1:], -2e290)
+        loss = jnp.where(loss < 0, 0.0, loss)
+        loss += stop_gradient(self.loss_rounding * (1 + loss) + FEW_ULPS * jnp.abs(own))
+        fixed = stop_gradient(loss)
+        return own, jnp.where(loss > cap, cap + (loss - fixed), loss)
+
+    def top_edge(self, reach: Array) -> Array:
+        """Return a log-distance beyond which a shift of up to ``reach`` is all but invisible."""
+        return jnp.log(jnp.maximum(self.noise_scale(), reach)) + _LOG_REACH
+
+    def remote_loss(self, top: Array) -> Array:
+        """Return a loss that covers every output beyond the log-distance ``top``.
+
+        Only rates below about 40/distance reach that far, and they lose about rate · shift.
+        """
+        return 100 * self.shift * jnp.exp(-top)
