@@ -4,9 +4,9 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from r2dpjax.cli.arguments import build_parser
+from r2dpjax.cli.cache import compilation_cache
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,8 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a console may lack the Greek letters
         sys.stdout.reconfigure(errors="replace")
     try:
-        _keep_compiled_programs()
-        importlib.import_module(f"r2dpjax.cli.{arguments.command}").run(arguments)
+        with compilation_cache():
+            importlib.import_module(f"r2dpjax.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -28,17 +28,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("r2dpjax: interrupted", file=sys.stderr)
         return 130
     return 0
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given one."""
-    import jax
-
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "r2dpjax"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return  # with nowhere to keep them, every run compiles
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

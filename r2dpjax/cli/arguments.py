@@ -132,5 +132,5 @@ def build_parser() -> argparse.ArgumentParser:
     add("--plot", metavar="FILE", help="draw the gain over Laplace (.png, .svg or .pdf)")
     add("--checkpoint", metavar="DIR", help="keep finished chunks here, and resume from them")
     add("--chunk-size", type=int, help="problems between two checkpoints")
-    add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+    add("--distributed", action="store_true", help="join a Slurm or Open MPI job")
     return parser

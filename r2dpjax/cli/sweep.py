@@ -1,6 +1,7 @@
 """``r2dpjax sweep``."""
 
 import argparse
+import contextlib
 import functools
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 
 import r2dpjax as r2
-from r2dpjax.cli import common
+from r2dpjax.cli import cluster, common
 from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.numerics.imports import optional
 from r2dpjax.plotting import check_heat_map, check_picture
@@ -20,8 +21,6 @@ VERSION = 1
 
 def run(options: argparse.Namespace) -> None:
     """Solve the grid, and write it out."""
-    if options.distributed:
-        jax.distributed.initialize()
     metric, parameters = common.metric_arguments(options)
     if "prior" in parameters:
         metric = functools.partial(metric, prior=parameters.pop("prior"))
@@ -39,8 +38,10 @@ def run(options: argparse.Namespace) -> None:
         check_heat_map([np.size(values) for values in axes.values()])
 
     run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
-    grid = r2.sweep(metric, **axes, **common.search_arguments(options), **run_options)
-    if jax.process_index() > 0:
+    with cluster.joined() if options.distributed else contextlib.nullcontext():
+        grid = r2.sweep(metric, **axes, **common.search_arguments(options), **run_options)
+        first = jax.process_index() == 0
+    if not first:
         return
     _write(grid, options)
     if options.plot:

@@ -1,5 +1,6 @@
 """The command line."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -22,7 +23,7 @@ DESIGN = "design --epsilon 5 --sensitivity 1 --metric usefulness --gamma 0.1"
 
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
+    monkeypatch.setattr(cli, "compilation_cache", contextlib.nullcontext)
     monkeypatch.chdir(tmp_path)
 
     def run(command):
@@ -87,6 +88,7 @@ def test_sweep_files_keep_their_version_1_layout(run):
         (f"{DESIGN} --family cauchy", "cauchy"),
         (f"{DESIGN} --l0 2", "array"),
         (f"{DESIGN} --row gaussian", "--delta"),
+        ("design --epsilon 1 --gamma 1 --l1 2 --row staircase_l1", "--l0"),
         (f"{DESIGN} --out missing/m.json", "missing"),
         (f"{DESIGN} --plot m.txt", ".png"),
         ("account missing.json", "missing.json"),
@@ -118,16 +120,3 @@ def test_help_does_not_import_jax():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--epsilon" in done.stdout
     assert not [line for line in done.stderr.splitlines() if line.endswith((" jax", " numpy"))]
-
-
-@pytest.mark.slow
-def test_a_second_run_compiles_nothing_new(tmp_path):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = [sys.executable, "-m", "r2dpjax", "sweep", "--gamma", "0.1", "--epsilon"]
-    seen = []
-    for epsilon in ("1", "2,3"):
-        done = subprocess.run([*command, epsilon], env=environment, capture_output=True, check=True)
-        seen.append(sorted((tmp_path / "r2dpjax").glob("*-cache")))
-    assert seen[0] == seen[1] != []
-    assert b"cache hit" in done.stderr

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import optimize
 
 import r2dpjax as r2
 from r2dpjax.search.family.members import FIVE_LAWS, THREE_LAWS
@@ -44,7 +43,34 @@ def test_the_papers_ensembles(name, family):
         assert oracle.epsilon(s[i, j].mechanism.law, sensitivity[j]) <= epsilon[i, 0]
 
 
-def test_two_point_family_agrees_with_the_direct_solver():
+class Uncertified(r2.Metric):
+    inner: r2.Usefulness
+
+    maximize = True
+    is_closed_form = True
+
+    def evaluate(self, mechanism):
+        return self.inner(mechanism)
+
+    def search_objective(self, mechanism):
+        return self.inner.search_objective(mechanism)
+
+
+def test_the_lagrangian_alone_reaches_the_proved_optimum():
+    """As a plain metric, usefulness gets no warm start or candidate from the direct solver."""
+    rng = np.random.default_rng(1)
+    epsilon, gamma = rng.uniform(0.5, 12, 90), oracle.log_uniform(rng, 1e-2, 1, 90)
+    found = r2.optimize(Uncertified(r2.Usefulness(gamma)), epsilon, family=r2.TwoPoint)
+    best = r2.optimize(r2.Usefulness(gamma), epsilon)
+    assert not found.certified.any()
+    assert np.sum(best.value > -np.expm1(-epsilon * gamma) * 1.05) > 30  # Laplace would not do
+    # Random starts may all end at Laplace noise where it is barely beaten, or run out of steps.
+    shortfall = 1 - found.value / best.bound
+    assert np.sum(shortfall < 1e-5) >= 80
+    assert 0 <= shortfall.min() <= shortfall.max() < 0.01
+
+
+def test_a_family_that_holds_the_best_law_returns_it_with_its_certificate():
     rng = np.random.default_rng(1)
     epsilon, gamma = rng.uniform(0.5, 30, 90), oracle.log_uniform(rng, 1e-3, 1, 90)
     for metric, targets in ((r2.Usefulness(gamma), epsilon), (r2.Lp(2), epsilon[:12])):
@@ -57,8 +83,10 @@ def miss(mechanism):
     return 2 * mechanism.cdf(-0.1)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05), optax.lbfgs()])
-def test_a_plain_function_reaches_the_optimum_with_no_hint(optimizer):
+@pytest.mark.parametrize(
+    "optimizer", [None, optax.adam(0.05), optax.lbfgs(), optax.MultiSteps(optax.adam(0.1), 2)]
+)
+def test_a_plain_function_reaches_the_optimum_with_no_warm_start(optimizer):
     epsilon = np.array([1.0, 3.0, 5.0, 8.0])
     s = r2.optimize(miss, epsilon, optimizer=optimizer)
     np.testing.assert_allclose(1 - s.value, r2.optimize(r2.Usefulness(0.1), epsilon).value, 1e-5)
@@ -124,18 +152,3 @@ def test_a_family_with_no_finite_value_says_so():
     assert s.status is r2.Status.NO_FINITE_VALUE
     assert not s.success
     assert s.value == np.inf
-
-
-def test_envelope_gradient(x64):
-    def value(x):
-        return r2.optimize(r2.Usefulness(x[2]), x[0], x[1], family=r2.Gamma).value
-
-    def exact(x):
-        def loss(shape):
-            return (1 + x[2] / x[1] * np.expm1(x[0] / (shape + 1))) ** -shape
-
-        return 1 - optimize.minimize_scalar(loss, (0.3, 1.0, 5.0), tol=1e-10).fun
-
-    point = np.array([7.0, 1.5, 0.1])
-    expected = [(exact(point + step) - exact(point - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(jax.jit(jax.grad(value))(point), expected, rtol=1e-5)

@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import r2dpjax as r2
@@ -18,6 +19,7 @@ def test_arrays_broadcast():
     np.testing.assert_allclose(s.value, np.repeat([[0.6601], [0.9544]], 3, axis=1), atol=1e-4)
     assert s[1, 2].status is r2.Status.OPTIMAL
     assert r2.optimize(METRIC, np.zeros((0, 2))).value.shape == (0, 2)
+    assert r2.least_epsilon(METRIC, np.zeros((0, 2))).value.shape == (0, 2)
     with pytest.raises(ValueError, match="sweep"):
         r2.optimize(r2.Usefulness([0.1, 0.2]), [1.0, 2.0, 3.0])
 
@@ -51,6 +53,7 @@ def test_under_vmap_a_bad_problem_fails_alone(family, x64):
         ({"family": r2.Gamma, "restarts": 0}, "restarts"),
         ({"family": r2.Gamma, "steps": 2.5}, "steps"),
         ({"optimizer": "adam"}, "optimizer"),
+        ({"optimizer": optax.MultiSteps}, "optimizer"),
         ({"noise": r2.R2DPGaussian}, "delta"),
         ({"key": 0}, "key"),
         ({"metric": r2.Usefulness}, "metric"),
@@ -59,6 +62,39 @@ def test_under_vmap_a_bad_problem_fails_alone(family, x64):
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         r2.optimize(**{"metric": METRIC, "epsilon": 1.0, **arguments})
+
+
+STRICT = {
+    "jax_numpy_dtype_promotion": "strict",
+    "jax_numpy_rank_promotion": "raise",
+    "jax_debug_nans": True,
+    "jax_debug_infs": True,
+}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: r2.optimize(METRIC, np.linspace(1, 9, 5000)),  # in several threads
+        lambda: r2.optimize(METRIC, [1.0, 6.0], family=r2.Gamma),
+        lambda: r2.sweep(r2.Usefulness, [5.0, -1.0], [1, 2], gamma=[0.1, 0.4])[...],
+        lambda: r2.compare(METRIC, 5.0, family=None).solutions,
+        lambda: r2.least_epsilon(METRIC, [0.9, 1.5]),
+        lambda: r2.most_compositions(METRIC, [0.3, 1.5], 30.0),
+    ],
+    ids=["direct", "family", "sweep", "compare", "least_epsilon", "most_compositions"],
+)
+def test_a_users_strict_jax_settings_change_nothing(call):
+    before = {name: jax.config.values[name] for name in STRICT}
+    try:
+        for name, value in STRICT.items():
+            jax.config.update(name, value)  # globally, which is what a new thread starts from
+        found = call()
+        assert {name: jax.config.values[name] for name in STRICT} == STRICT
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+    jax.tree.map(np.testing.assert_array_equal, found, call())
 
 
 def test_new_values_and_sizes_compile_nothing(caplog):

@@ -1,6 +1,8 @@
 """Sweeps: their cells, their checkpoints, and their devices."""
 
+import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -8,11 +10,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 import xarray as xr
+from rich.progress import Progress
 
 import r2dpjax as r2
 from r2dpjax.search.sweeps.distinct import DistinctProblems
+from r2dpjax.search.sweeps.program import Program
 
 AXES = {"epsilon": [8.0, 1.0, 5.0], "sensitivity": [1.0, 3.0], "gamma": [0.1, 0.3, 0.9, 0.02]}
 WORKER = Path(__file__).with_name("sweep_worker.py")
@@ -82,10 +87,23 @@ def test_labelled_results():
     assert len(r2.sweep(r2.Usefulness, epsilon=1.0, gamma=0.1).to_pandas()) == 1
 
 
-def test_chunk_size_changes_nothing_and_progress_goes_to_stderr(capsys):
-    small = r2.sweep(r2.Usefulness, **AXES, chunk_size=5, progress=True)
-    assert_same(small, r2.sweep(r2.Usefulness, **AXES))
-    assert capsys.readouterr().out == ""
+def test_chunk_size_changes_nothing_and_progress_goes_to_stderr(capsys, monkeypatch):
+    advance = Progress.advance
+
+    def advance_and_draw(bar, *args):  # or the bar would be drawn by a timer
+        advance(bar, *args)
+        bar.refresh()
+
+    monkeypatch.setattr(Progress, "advance", advance_and_draw)
+    for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "100"}.items():
+        monkeypatch.setenv(name, value)
+    quiet = r2.sweep(r2.Usefulness, **AXES)
+    assert capsys.readouterr() == ("", "")
+    assert_same(r2.sweep(r2.Usefulness, **AXES, chunk_size=5, progress=True), quiet)
+    out, error = capsys.readouterr()
+    assert out == ""
+    assert "Solving 18 problems" in error
+    assert {int(share) for share in re.findall(r"(\d+)%", error)} == {0, 28, 56, 83, 100}
 
 
 def test_a_killed_sweep_resumes(tmp_path):
@@ -120,12 +138,30 @@ def test_a_version_1_checkpoint_still_opens(tmp_path):
     np.testing.assert_allclose(grid.value[:, 0], [0.0951626, 0.6600509], atol=1e-7)
 
 
-@pytest.mark.parametrize(("mode", "processes"), [("devices", 1), ("hosts", 2)])
-def test_devices_and_hosts_change_nothing(mode, processes, tmp_path):
+def test_wrapped_optimizers_are_told_apart_by_a_checkpoint(x64):
+    def probes(rate):
+        optimizer = optax.MultiSteps(optax.sgd(rate), every_k_schedule=8)
+        guarantee = {"delta": 0.0, "order": None, "compositions": 1.0}
+        program = Program(r2.Usefulness, guarantee, {"family": r2.Gamma, "optimizer": optimizer})
+        return program.probes(dict.fromkeys(("epsilon", "sensitivity", "gamma"), np.ones(1)))
+
+    assert probes(0.01) == probes(0.01) != probes(0.02)
+
+
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    command = [sys.executable, WORKER, mode, tmp_path, port]
+        return str(probe.getsockname()[1])
+
+
+def test_sigterm_ends_a_distributed_sweep(tmp_path):
+    command = [sys.executable, WORKER, "terminated", tmp_path, free_port()]
+    assert subprocess.run(command, check=False, timeout=400).returncode == -signal.SIGTERM
+
+
+@pytest.mark.parametrize(("mode", "processes"), [("devices", 1), ("hosts", 2)])
+def test_devices_and_hosts_change_nothing(mode, processes, tmp_path):
+    command = [sys.executable, WORKER, mode, tmp_path, free_port()]
     workers = [subprocess.Popen([*command, str(rank)]) for rank in range(processes)]
     try:
         assert [worker.wait(timeout=400) for worker in workers] == [0] * processes

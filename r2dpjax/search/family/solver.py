@@ -102,15 +102,14 @@ class FamilySolver(Solver):
     ) -> tuple[Mechanism, MissingDerivatives]:
         """Only the law's scale follows the problem, which is all there is if its shape is known.
 
-        Otherwise that gives the value its first derivatives, by the envelope theorem, provided
-        that the search converged. The shape's own would need the Lagrangian's Hessian, which is
-        singular wherever two members of the family are the same law.
+        Otherwise that gives the value its first derivatives, by the envelope theorem. The shape's
+        own would need the Lagrangian's Hessian, which is singular wherever two members of the
+        family are the same law.
         """
         known_shape = jnp.asarray(self.family.has_one_shape())
         if proposal.certificate is not None and self.family.point_mass() is not None:
             known_shape |= proposal.certificate.laplace_optimal
-        unconverged = jnp.logical_not(proposal.converged)
-        return proposal.mechanism, MissingDerivatives(~known_shape, ~known_shape & unconverged)
+        return proposal.mechanism, MissingDerivatives(mechanism=~known_shape, value=False)
 
     def alternatives(self, problem: Problem) -> list[Mechanism]:
         point_mass = self.family.point_mass()

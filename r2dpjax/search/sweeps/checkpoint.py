@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ FORMAT, VERSION = "r2dpjax.checkpoint", 1
 Columns = dict[str, np.ndarray]
 
 _DIGEST_SIZE = 64  # SHA-256 in hexadecimal
-_END_RECORD, _END_RECORD_SIZE = b"PK\x05\x06", 22  # what a ZIP file with no comment ends in
+_NO_COMMENT = re.compile(rb"PK\x05\x06.{16}\x00\x00", re.DOTALL)  # a ZIP file's last 22 bytes
 
 
 class Checkpoint:
@@ -101,7 +102,7 @@ def _encode(columns: Columns) -> bytes:
 
 def _decode(data: bytes, names: list[str]) -> Columns:
     """Read the named arrays and no others. A chunk with no digest rests on ZIP's own checksums."""
-    has_digest = not data[-_END_RECORD_SIZE:].startswith(_END_RECORD)
+    has_digest = not _NO_COMMENT.fullmatch(data[-22:])
     if has_digest and _digest(data[:-_DIGEST_SIZE]) != data[-_DIGEST_SIZE:]:
         raise ValueError("the chunk does not match its digest")
     # A checksum is tested at the end of its member, which np.load would not reach if the damage

@@ -94,12 +94,15 @@ def _probe_optimizer(optimizer: Optimizer) -> list[float]:
     def loss(x: Array) -> Array:
         return (x**4).sum()
 
-    x, steps = jnp.array([1.0, 2.0]), optax.with_extra_args_support(as_transformation(optimizer))
-    # A wrapper such as MultiSteps may not move at all in its first few steps.
-    count = 3 if isinstance(optimizer, optax.GradientTransformation) else 64
-    state = steps.init(x)
-    for _ in range(count):
+    @jax.jit
+    def step(x: Array, state: Any) -> tuple[Array, Any]:
         value, grad = jax.value_and_grad(loss)(x)
         move, state = steps.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        x += move
+        return x + move, state
+
+    x, steps = jnp.array([1.0, 2.0]), optax.with_extra_args_support(as_transformation(optimizer))
+    state = steps.init(x)
+    # A wrapper such as MultiSteps may not move at all in its first few steps.
+    for _ in range(3 if isinstance(optimizer, optax.GradientTransformation) else 200):
+        x, state = step(x, state)
     return x.tolist()
