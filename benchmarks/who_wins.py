@@ -27,6 +27,7 @@ NAMES = {
     "best_r2dp": "R²DP",
     "r2dp_gaussian": "R²DP Gaussian",
     "staircase_tuned": "Tuned staircase",
+    "truncated_laplace": "Truncated Laplace",
 }
 
 
@@ -57,7 +58,7 @@ def main() -> None:
         for name in (name for name in NAMES if name in found):
             print(title, name, found[name].value.round(4), sep="\n", flush=True)
     patches = [Patch(color=ROWS[name].colour, label=label) for name, label in NAMES.items()]
-    figure.legend(handles=patches, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles=patches, loc="outside lower center", ncols=len(NAMES), frameon=False)
     figure.suptitle("The winner's usefulness, above Laplace's")
     with replacing(out) as temporary:
         figure.savefig(temporary, format="png", dpi=100)

@@ -49,7 +49,9 @@ class Task:
             key=jax.random.key(0),
         ).fit(*self.train)
         self.counts = self.model.noisy_.round()
-        self.queries = int(self.model.mechanism_.sensitivity.l0)
+        sensitivity = self.model.mechanism_.sensitivity
+        assert isinstance(sensitivity, r2.VectorSensitivity)
+        self.queries = int(sensitivity.l0)
 
     def predict(self, added: np.ndarray | float) -> np.ndarray:
         """Classify the test rows with this noise on the counts."""

@@ -55,8 +55,8 @@ def _check_row(name: str, options: argparse.Namespace) -> None:
         "family": not options.no_ensemble,
         "l0": options.l0 or not (options.l1 or options.linf),
     }
-    if name in ROWS and not ROWS[name].applies({need for need in has if has[need]}):
-        flags = " or ".join(f"--{need}" for need in ROWS[name].needs)
+    if name in ROWS and (unmet := ROWS[name].unmet({need for need in has if has[need]})):
+        flags = " and ".join("--" + need.replace(" or ", " or --") for need in unmet)
         raise ValueError(f"--row {name} needs {flags}, since that noise has no guarantee otherwise")
 
 

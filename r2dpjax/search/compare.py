@@ -62,10 +62,11 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
     def __repr__(self) -> str:
         if np.ndim(self.solutions[0].value):
             return f"Comparison of {', '.join(self)} on shape {self.solutions[0].value.shape}"
-        lines = [f"{'':<16}{'value':>12}{'epsilon':>10}"]
+        width = max(map(len, self)) + 1
+        lines = [f"{'':<{width}}{'value':>12}{'epsilon':>10}"]
         for name, s in self.items():
             mark = "  <- winner" if name == self.winner else ""
-            lines.append(f"{name:<16}{s.value:>12.6g}{s.epsilon:>10.6g}{mark}")
+            lines.append(f"{name:<{width}}{s.value:>12.6g}{s.epsilon:>10.6g}{mark}")
         return "\n".join(lines)
 
 
@@ -87,8 +88,8 @@ def compare(
 
     The rows are ``laplace``, ``ensemble`` (the best in ``family``, left out if that is None),
     ``best_r2dp``, ``staircase_l1``, ``staircase_l2`` and ``staircase_tuned``. A ``delta`` or an
-    ``order`` adds ``gaussian`` and ``r2dp_gaussian``. The staircase needs a finite ``l0``. The
-    arguments are those of `optimize`.
+    ``order`` adds ``gaussian`` and ``r2dp_gaussian``, and a ``delta`` also ``truncated_laplace``.
+    That and the staircase need a finite ``l0``. The arguments are those of `optimize`.
 
     >>> import r2dpjax as r2
     >>> compare(r2.Usefulness(0.1), epsilon=5.0, family=None)
@@ -112,7 +113,7 @@ def compare(
     given, options = {name for name in has if has[name]}, {"family": family, **search_settings}
     # All solvers are built first, so that a bad setting is refused before any of them compiles.
     solvers = {
-        name: row.solver(problem, options) for name, row in ROWS.items() if row.applies(given)
+        name: row.solver(problem, options) for name, row in ROWS.items() if not row.unmet(given)
     }
     rows = {name: solve(problem, solver, key, method) for name, solver in solvers.items()}
     proved = rows["best_r2dp"].laplace_optimal

@@ -17,7 +17,7 @@ from r2dpjax.numerics.checks import FINITE, check
 from r2dpjax.numerics.host_roots import last_feasible, last_feasible_near
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.tracing import array_module
+from r2dpjax.numerics.tracing import array_module, frozen
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.keys import as_key
@@ -38,7 +38,6 @@ from r2dpjax.search.problem import (
 from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.solvers.base import Solver
 from r2dpjax.search.solvers.choice import choose_solver
-from r2dpjax.search.two_rate.certificate import frozen
 
 _EXP_ROUNDING = 1e-15
 """Taken off log(100), so that its exponential cannot round to more than the largest ε."""
@@ -194,8 +193,7 @@ class _Question:
             reached = fixed._shortfall(fixed._solve(middle)) <= 0
             return jnp.where(reached, middle, ends[0]), jnp.where(reached, ends[1], middle)
 
-        batch = Batch(frozen(self.batch.cases), frozen(self.batch.shared), self.batch.shape)
-        fixed = dataclasses.replace(self, batch=batch)
+        fixed = dataclasses.replace(self, batch=frozen(self.batch))
         ends = jnp.full(len(self.values), easy, float), jnp.full(len(self.values), hard, float)
         found = jax.lax.stop_gradient(jax.lax.fori_loop(0, halvings, halve, ends)[0])
         moving = implicit(lambda x: self._solve(x).value - self.values, found)

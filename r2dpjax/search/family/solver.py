@@ -11,6 +11,7 @@ from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.numerics.checks import check_count
 from r2dpjax.numerics.padding import in_chunks
+from r2dpjax.numerics.tracing import frozen
 from r2dpjax.search.family.halving import Winner, successive_halving
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, laplace_rate
 from r2dpjax.search.family.members import Family, FamilyLike, Noise, positive
@@ -21,7 +22,6 @@ from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, 
 from r2dpjax.search.two_rate.certificate import (
     Certificate,
     best_pure_law,
-    frozen,
     is_certifiable,
     is_linear,
 )

@@ -1,7 +1,6 @@
 """The classic mechanisms, each calibrated to a problem's guarantee."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax
@@ -13,13 +12,20 @@ from r2dpjax.mechanisms import Mechanism, Staircase
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.search.guarantees import Pure
+from r2dpjax.numerics.tracing import frozen
+from r2dpjax.search.guarantees import MARGIN, Approximate, Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
-from r2dpjax.search.two_rate.certificate import frozen
 
 _DIVISION_ROUNDING = 1e-14
 """Taken off ε/k, relatively, so that k times it cannot round to more than ε."""
+
+_DELTA_SHARES = (1 - MARGIN, 0.5, 0.1)
+"""How much of the target's δ the uses of bounded noise may take up with their own. All of it is
+best for a few uses. For many it is better to keep some, with which ε grows like √uses."""
+
+_LARGEST_DELTA = 0.5
+"""At this δ, noise is cut off at the sensitivity itself."""
 
 _GRID = np.linspace(0.0, 1.0, 33)
 _ZOOMS = 10  # each narrows the interval 16 times
@@ -32,19 +38,26 @@ _NEIGHBOUR, _FLAT = 1e-2, 1e-11
 """A minimum is strict if steps this far off in log-odds are worse by more than this rounding."""
 
 
-def calibrated(kind: type[Mechanism], problem: Problem, **fixed: Array) -> Mechanism:
-    """Return the mechanism of a class that just meets the guarantee.
+def _fields(kind: type[Mechanism]) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind)}
 
-    Its noise must be set by a field named ``epsilon``, its pure ε, or else by one named ``sigma``.
-    """
-    guarantee, names = problem.guarantee, {field.name for field in dataclasses.fields(kind)}
-    build = functools.partial(kind, sensitivity=problem.sensitivity, **fixed)  # type: ignore[call-arg]
+
+def _member(kind: type[Mechanism], problem: Problem, epsilon: Array, **fixed: Array) -> Mechanism:
+    """Build a mechanism whose noise is set by a field named ``epsilon``, or else ``sigma``."""
+    if "epsilon" in _fields(kind):
+        fixed["epsilon"] = epsilon
+    else:
+        fixed["sigma"] = bounds(problem.sensitivity).l1 / epsilon
+    return kind(sensitivity=problem.sensitivity, **fixed)  # type: ignore[call-arg]
+
+
+def calibrated(kind: type[Mechanism], problem: Problem, **fixed: Array) -> Mechanism:
+    """Return the mechanism of a class that just meets the guarantee, with some fields fixed."""
 
     def make(epsilon: Array) -> Mechanism:
-        if "epsilon" in names:
-            return build(epsilon=epsilon)
-        return build(sigma=bounds(problem.sensitivity).l1 / epsilon)
+        return _member(kind, problem, epsilon, **fixed)
 
+    guarantee = problem.guarantee
     share = guarantee.epsilon / guarantee.compositions
     if isinstance(guarantee, Pure):
         return make(share * jnp.where(guarantee.compositions == 1, 1.0, 1 - _DIVISION_ROUNDING))
@@ -52,12 +65,42 @@ def calibrated(kind: type[Mechanism], problem: Problem, **fixed: Array) -> Mecha
 
 
 class ClassicSolver(Solver):
-    """Noise of a fixed shape, of which only the amount is chosen. See `calibrated`."""
+    """Noise of a fixed shape, of which only the amount is chosen.
+
+    The class takes ``sensitivity``, either ``epsilon`` or ``sigma``, and perhaps its own ``delta``.
+    """
 
     kind: type[Mechanism] = eqx.field(static=True)
 
+    def takes(self, problem: Problem) -> bool:
+        if "delta" in _fields(self.kind):
+            return isinstance(problem.guarantee, Approximate)
+        return "epsilon" in _fields(self.kind) or not isinstance(problem.guarantee, Pure)
+
     def propose(self, problems: Problems, key: Array) -> Proposal:
-        return problems.map(lambda problem: Proposal(calibrated(self.kind, problem)))
+        return problems.map(lambda problem: Proposal(self._design(problem)))
+
+    def _design(self, problem: Problem) -> Mechanism:
+        deltas = self._own_deltas(problem)
+        if len(deltas) <= 1:
+            return calibrated(self.kind, problem, **({"delta": deltas[0]} if deltas else {}))
+        options = jax.vmap(lambda own: calibrated(self.kind, problem, delta=own))(jnp.stack(deltas))
+        objectives = jax.vmap(frozen(problem).metric.search_objective)(frozen(options))
+        best = jnp.argmin(jnp.where(jnp.isnan(objectives), jnp.inf, objectives))
+        return jax.tree.map(lambda x: x[best], options)
+
+    def _own_deltas(self, problem: Problem) -> list[Array]:
+        """List the values to try for the mechanism's own δ, if it has one."""
+        guarantee = problem.guarantee
+        if "delta" not in _fields(self.kind) or not isinstance(guarantee, Approximate):
+            return []
+        each = jnp.minimum(guarantee.delta / guarantee.compositions, _LARGEST_DELTA)
+        return [each * share for share in _DELTA_SHARES[: 1 if guarantee.one_use else None]]
+
+    def alternatives(self, problem: Problem) -> list[Mechanism]:
+        epsilon = problem.guarantee.epsilon / problem.guarantee.compositions
+        deltas = self._own_deltas(problem)[1:]  # the first leaves no δ for a tighter accountant
+        return [_member(self.kind, problem, epsilon, delta=own) for own in deltas]
 
     def differentiate(self, problem: Problem, proposal: Proposal) -> tuple[Mechanism, None]:
         return proposal.mechanism, None

@@ -26,8 +26,8 @@ class Row(NamedTuple):
         solver: Builds its solver.
         colour: Of its curves. Colour-blind readers can tell the colours in the table apart.
         line: Their matplotlib line style.
-        needs: It applies if the problem has any of these: ``delta``, ``order``, ``family``, or a
-            finite ``l0``, as a scalar sensitivity does. With none listed it always applies.
+        needs: It applies if the problem has all of these: ``delta``, ``order``, ``family``, or a
+            finite ``l0``, as a scalar sensitivity does. One may be a choice: ``delta or order``.
         rank: The lowest rank wins a tie, and after that the earliest row.
     """
 
@@ -39,9 +39,9 @@ class Row(NamedTuple):
     needs: tuple[str, ...] = ()
     rank: float = math.inf
 
-    def applies(self, given: set[str]) -> bool:
-        """Say whether the row belongs in a comparison that has these of the possible `needs`."""
-        return not self.needs or not given.isdisjoint(self.needs)
+    def unmet(self, given: set[str]) -> list[str]:
+        """List the `needs` that keep the row out of a comparison which has what is ``given``."""
+        return [need for need in self.needs if given.isdisjoint(need.split(" or "))]
 
 
 def _classic(kind: str) -> SolverBuilder:
@@ -75,7 +75,7 @@ def _best(noise: str, **overrides: Any) -> SolverBuilder:
     return build
 
 
-_RELAXED = ("delta", "order")
+_RELAXED = ("delta or order",)
 
 # fmt: off
 ROWS = {row.name: row for row in (
@@ -89,5 +89,7 @@ ROWS = {row.name: row for row in (
     Row("staircase_l2", "Staircase for ℓ2", _staircase(2.0), "#cc79a7", ":", ("l0",)),
     Row("staircase_tuned", "Staircase for this metric", _staircase(None),
         "#d55e00", needs=("l0",), rank=3),
+    Row("truncated_laplace", "Truncated Laplace", _classic("TruncatedLaplace"),
+        "#000000", ":", ("delta", "l0")),
 )}
 # fmt: on
