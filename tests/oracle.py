@@ -29,7 +29,7 @@ def exact(x):
     return x if isinstance(x, mp.mpf) else mp.mpf(float(x))
 
 
-def _normal_mass(a, b):
+def normal_mass(a, b):
     if a + b < 0:
         a, b = -b, -a
     return (mp.erfc(a / mp.sqrt(2)) - mp.erfc(b / mp.sqrt(2))) / 2
@@ -63,7 +63,7 @@ def mgf(law, t):
         return mp.exp(f["low"] * t) * mp.expm1(z) / z
     a, b = ((f[end] - f["loc"]) / f["scale"] for end in ("low", "high"))
     z = f["scale"] * t
-    return mp.exp(f["loc"] * t + z * z / 2) * _normal_mass(a - z, b - z) / _normal_mass(a, b)
+    return mp.exp(f["loc"] * t + z * z / 2) * normal_mass(a - z, b - z) / normal_mass(a, b)
 
 
 def mgf_slope(law, t, unit=1.0):

@@ -18,12 +18,17 @@ from r2dpjax.laws.noncentral_chi2 import NoncentralChi2
 from r2dpjax.laws.rayleigh import Rayleigh
 from r2dpjax.laws.truncated_normal import TruncatedNormal
 from r2dpjax.laws.uniform import Uniform
+from r2dpjax.numerics.gaussian import MODE_SLOPE_ROUNDING
 from r2dpjax.numerics.mills import mills_and_excess
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.special import horner
 
 _DEPTH = 40.0
 _EXPREL = [1 / math.factorial(n + 2) for n in range(15)]
+
+_CANCELLED = 1e-15
+"""A sum of order 1 that cancels to less than this is rounding error. It is kept off 0, whose
+logarithm has no derivative."""
 
 
 def _gamma(law: Gamma, c: Array, tau: Array) -> Array:
@@ -62,7 +67,8 @@ def _truncated_normal(law: TruncatedNormal, c: Array, tau: Array) -> Array:
     mode = stop_gradient(jnp.clip(-alpha - law.scale * c, 0.0, width))
     slope, frequency = alpha + law.scale * c + mode, law.scale * tau
     interior = (mode > 0) & (mode < width)
-    slope -= stop_gradient(jnp.where(interior, slope - jnp.clip(slope, -0.1, 0.1), 0.0))
+    kept = jnp.clip(slope, -MODE_SLOPE_ROUNDING, MODE_SLOPE_ROUNDING)
+    slope -= stop_gradient(jnp.where(interior, slope - kept, 0.0))
     fall = stop_gradient(jnp.abs(slope))
     reach = 2 * _DEPTH / (fall + jnp.hypot(fall, math.sqrt(2 * _DEPTH)))
     start = -jnp.minimum(mode, reach)
@@ -90,7 +96,7 @@ def _truncated_normal(law: TruncatedNormal, c: Array, tau: Array) -> Array:
     integral = beyond_start - beyond_end + jnp.where(first < last, whole, 0.0)
     closed = integral / (total * jnp.where(fast, length, 1.0))
     closed = jnp.log(jnp.where(fast & (jnp.abs(closed) > 1e-100), closed, 1e-100))
-    slow = jnp.log1p(jnp.where(fast | (jnp.abs(1 + change) < 1e-15), 1e-15 - 1, change))
+    slow = jnp.log1p(jnp.where(fast | (jnp.abs(1 + change) < _CANCELLED), _CANCELLED - 1, change))
     return jnp.where(fast, closed, slow) - 1j * tau * (law.low + law.scale * mode)
 
 

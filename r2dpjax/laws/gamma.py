@@ -1,16 +1,26 @@
 """The Gamma law."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import digamma
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
 from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.derivatives import nan_derivative, with_derivative, zero_with_derivatives_of
 from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.special import log_exprel
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+
+_LOG_TINY_DRAW = -40.0
+"""Below this log x, the CDF is x^shape / Γ(shape + 1) to rounding."""
+
+_HUGE_SHAPE = 1e5
+"""From here on the expansion in 1/shape is right to 1e-11. JAX's series loses digits, and is wrong
+by a factor of 3 at a shape of 1e9."""
 
 
 class Gamma(Law):
@@ -25,31 +35,50 @@ class Gamma(Law):
 
     scale_fields: ClassVar = ("scale",)
 
-    def log_mgf(self, t: Real) -> Array:
-        return gamma_log_mgf(self.shape, self.scale * t)
+    def log_mgf(self, t: ArrayLike) -> Array:
+        return gamma_log_mgf(self.shape, self.scale * jnp.asarray(t))
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         # In log space, because a small shape puts much of the mass below the smallest float.
-        logs = tfd().ExpGamma(self.shape, log_rate=-jnp.log(self.scale)).sample(shape, seed=key)
-        return jnp.maximum(jnp.exp(logs), SMALLEST_RATE)
+        concentration, log_scale = jax.lax.stop_gradient((self.shape, jnp.log(self.scale)))
+        logs = tfd().ExpGamma(concentration, log_rate=-log_scale).sample(shape, seed=key)
+        standard = with_derivative(logs - log_scale, _log_draw_tangent, self.shape)
+        motion = zero_with_derivatives_of(standard + jnp.log(self.scale))
+        return jnp.maximum(jnp.exp(logs), SMALLEST_RATE) * jnp.exp(motion)
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
         return {"shape": Free(0.2, 2.0, point=1e13)}
 
     @classmethod
-    def from_free(cls, **free: Real) -> Law:
+    def from_free(cls, **free: Numeric) -> Law:
         return cls(free["shape"], 1 / free["shape"])
 
     @classmethod
     def warm_start(cls, gap: Array, odds: Array) -> WarmStart:
+        """Match the two rates' mean, with a constant for the low one."""
         return WarmStart(1.0, gap / (1 + odds), {"shape": jnp.minimum(1 / odds, 3.0)})
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return self.shape
 
 
-def gamma_log_mgf(shape: Real, t: Real) -> Array:
+def gamma_log_mgf(shape: Numeric, t: Array) -> Array:
     """Return the log-MGF of the Gamma law of scale 1."""
     past_pole = t >= 1
     return jnp.where(past_pole, jnp.inf, -shape * jnp.log1p(-jnp.where(past_pole, 0.0, t)))
+
+
+def _log_draw_tangent(log_x: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
+    """Move the log of a standard Gamma draw with its shape, at a fixed value of the CDF.
+
+    This is implicit reparameterization. JAX has its first derivative only, so the next is NaN.
+    """
+    log_x, shape = jax.lax.stop_gradient((log_x, inputs[0]))
+    tiny, huge = log_x < _LOG_TINY_DRAW, shape > _HUGE_SHAPE
+    x = jnp.exp(jnp.where(tiny | huge, 0.0, log_x))
+    moderate = jnp.broadcast_to(jnp.where(huge, 1.0, shape), x.shape)
+    middle = jax.lax.random_gamma_grad(moderate, x) / x
+    expansion = jnp.exp(-log_exprel(log_x - jnp.log(shape))) * (1 + 1 / (6 * shape)) / shape
+    slope = jnp.select([tiny, huge], [(digamma(shape + 1) - log_x) / shape, expansion], middle)
+    return slope * nan_derivative(inputs[0]) * tangents[0]

@@ -6,14 +6,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from r2dpjax.laws.base import SMALLEST_RATE, Law, sample_broadcast
 from r2dpjax.laws.terms import as_terms, term_rules
 from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class LinearCombination(Law):
@@ -31,16 +31,17 @@ class LinearCombination(Law):
 
     scale_fields: ClassVar = ("weights",)
 
-    def __init__(self, weights: Real, laws: Sequence[Law]) -> None:
+    def __init__(self, weights: ArrayLike, laws: Sequence[Law]) -> None:
         self.weights, self.laws = as_terms("weights", weights, laws)
 
     def rules(self) -> Iterator[Rule]:
         return term_rules("weights", self.weights)
 
-    def _terms(self) -> Iterator[tuple[Real, Law]]:
+    def _terms(self) -> Iterator[tuple[Array, Law]]:
         return ((self.weights[..., i], law) for i, law in enumerate(self.laws))
 
-    def log_mgf(self, t: Real) -> Array:
+    def log_mgf(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t)
         return jnp.asarray(sum(law.log_mgf(weight * t) for weight, law in self._terms()))
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
@@ -51,13 +52,13 @@ class LinearCombination(Law):
         )
         return jnp.maximum(rates, SMALLEST_RATE)
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return sum(
             jnp.where(weight > 0, law.mgf_tail_index(), 0.0) for weight, law in self._terms()
         )
 
 
-def scaled(law: Law, factor: Real) -> Law:
+def scaled(law: Law, factor: Numeric | np.ndarray) -> Law:
     """Return the law of ``factor · u``: of the same class if that has a scale, else wrapped."""
     names = vars(type(law)).get("scale_fields")  # a subclass may have added fields of its own
     if not names:
@@ -66,11 +67,11 @@ def scaled(law: Law, factor: Real) -> Law:
     if isinstance(law, LinearCombination):
         factor = xp.asarray(factor)[..., None]
 
-    def multiply(value: Real) -> Array:
+    def multiply(value: Array) -> Array:
         infinite = xp.isinf(value)  # kept out of the product, whose gradient would be NaN
         return xp.where(infinite, value, factor * xp.where(infinite, 0.0, value))
 
-    def fields(law: Law) -> list[Real]:
+    def fields(law: Law) -> list[Array]:
         return [getattr(law, name) for name in names]
 
     return eqx.tree_at(fields, law, replace_fn=multiply)

@@ -8,23 +8,31 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.types import Numeric
 
 _SCAN_STEP = 4.0
 _SCAN = np.arange(-22.0, 300.0, _SCAN_STEP)
 _NODES = 320
 
+_DEPTH = 32.0
+"""The window ends where the integrand is e^-32 of its peak, which is near its rounding error."""
+
+_INDEX_ROUNDING = 1e-10
+"""How near the scanned decay must be to the tail index for the tail to count as a power law. The
+decay is a difference of two values of K, each of them up to 300 times the index."""
+
 
 def inverse_moment_by_quadrature(
-    log_mgf: Callable[[Array], Array], p: Real, mean: Array, tail_index: Real
+    log_mgf: Callable[[Array], Array], p: Numeric, mean: Array, tail_index: Numeric
 ) -> Array:
     """Return log E[u^-p] = log(∫ x^(p-1) M(-x) dx / Γ(p)).
 
-    In y = log x the integrand is analytic and falls exponentially at both ends, at the rates p
-    and ``tail_index - p``. A coarse scan finds the window outside which it is negligible or
-    purely exponential. The trapezoid rule covers that window, and two geometric series cover
-    the rest, which is most of the integral when p is near 0 or near the tail index.
+    That is a Mellin transform. In y = log x the integrand is analytic and falls exponentially at
+    both ends, at the rates p and ``tail_index - p``. A coarse scan finds the window outside which
+    it is negligible or purely exponential. The trapezoid rule covers that window, and two
+    geometric series cover the rest, which is most of the integral when p is near 0 or near the
+    tail index.
     """
     ndim = len(jnp.broadcast_shapes(jnp.shape(p), mean.shape))
     finite = p < tail_index
@@ -33,9 +41,10 @@ def inverse_moment_by_quadrature(
     y = leading(_SCAN, ndim) - jnp.log(mean)
     k = stop_gradient(log_mgf(-jnp.exp(y)))
     height = stop_gradient(p) * y + k
-    matters = height > height.max(0) - 32
+    matters = height > height.max(0) - _DEPTH
     decay = -jnp.diff(k, axis=0, append=-jnp.inf) / _SCAN_STEP
-    power_law = jnp.abs(decay - tail_index) < 1e-10 * (1 + tail_index) * (tail_index < 1e30)
+    tolerance = _INDEX_ROUNDING * (1 + tail_index) * (tail_index < 1e30)
+    power_law = jnp.abs(decay - tail_index) < tolerance
     power_law = power_law.at[-1].set(power_law[-2])
     first = jnp.where(matters, y, jnp.inf).min(0) - _SCAN_STEP
     last = jnp.maximum(jnp.where(matters & ~power_law, y, -jnp.inf).max(0), first) + _SCAN_STEP

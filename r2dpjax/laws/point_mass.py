@@ -9,8 +9,7 @@ from jax import Array
 from r2dpjax.laws.base import Free, Law
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class PointMass(Law):
@@ -24,8 +23,8 @@ class PointMass(Law):
 
     scale_fields: ClassVar = ("value",)
 
-    def log_mgf(self, t: Real) -> Array:
-        return self.value * t
+    def log_mgf(self, t: ArrayLike) -> Array:
+        return self.value * jnp.asarray(t)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         return tfd().Deterministic(self.value).sample(shape, seed=key)
@@ -35,11 +34,11 @@ class PointMass(Law):
         return {}
 
     @classmethod
-    def from_free(cls, **free: Real) -> Law:
+    def from_free(cls, **free: Numeric) -> Law:
         return cls(1.0)
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return jnp.inf
 
-    def log_inverse_moment(self, p: Real) -> Array:
+    def log_inverse_moment(self, p: Numeric) -> Array:
         return -p * jnp.log(self.value)

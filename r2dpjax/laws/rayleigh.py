@@ -11,8 +11,7 @@ from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.mills import log_mills_deficit
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class Rayleigh(Law):
@@ -26,8 +25,8 @@ class Rayleigh(Law):
 
     scale_fields: ClassVar = ("scale",)
 
-    def log_mgf(self, t: Real) -> Array:
-        return gaussian_piece_log_mgf(self.scale * t, 0.0, jnp.inf, size_biased=True)
+    def log_mgf(self, t: ArrayLike) -> Array:
+        return gaussian_piece_log_mgf(self.scale * jnp.asarray(t), 0.0, jnp.inf, size_biased=True)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         law = tfd().Weibull(jnp.full((), 2.0, float), 2**0.5 * self.scale)
@@ -39,17 +38,18 @@ class Rayleigh(Law):
 
     @classmethod
     def search_surrogate(cls, linear: bool) -> type[Law]:
+        """A linear problem needs the MGF only at t <= 0, where it has a stable closed form."""
         return _RayleighBelowZero if cls is Rayleigh and linear else cls
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return 2.0
 
 
 class _RayleighBelowZero(Rayleigh):
     """For t <= 0, M = 1 - z · R(z) with z = -scale · t and R the normal's Mills ratio."""
 
-    def log_mgf(self, t: Real) -> Array:
-        return log_mills_deficit(-self.scale * t)
+    def log_mgf(self, t: ArrayLike) -> Array:
+        return log_mills_deficit(-self.scale * jnp.asarray(t))
 
     def full_law(self) -> Law:
         return Rayleigh(self.scale)

@@ -10,11 +10,24 @@ from jax.scipy.special import erf
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
 from r2dpjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
-from r2dpjax.numerics.gaussian import FULL, ROUGH, Accuracy, gaussian_piece_log_mgf
+from r2dpjax.numerics.derivatives import first_derivative_only, zero_with_derivatives_of
+from r2dpjax.numerics.gaussian import (
+    FULL,
+    ROUGH,
+    Accuracy,
+    gaussian_piece_log_mass,
+    gaussian_piece_log_mgf,
+)
 from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import Real
+from r2dpjax.numerics.roots import implicit
 from r2dpjax.numerics.special import log_exprel
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+
+_LEAST_CURVATURE = 1e-4
+"""Keeps ``scale`` finite, at 100 widths, when the search asks for a linear log-density."""
+
+_LEAST_WIDTH = 1e-12
+"""Keeps ``scale`` positive when the search asks for a point mass."""
 
 
 class TruncatedNormal(Law):
@@ -45,7 +58,8 @@ class TruncatedNormal(Law):
         width = (jnp.where(bounded, self.high, 0.0) - self.low) / self.scale
         return (self.low - self.loc) / self.scale, jnp.where(bounded, width, jnp.inf)
 
-    def log_mgf(self, t: Real) -> Array:
+    def log_mgf(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t)
         alpha, width = self._standardized()
         excess = gaussian_piece_log_mgf(self.scale * t, alpha, width, accuracy=self._accuracy)
         return self.low * t + excess
@@ -55,16 +69,40 @@ class TruncatedNormal(Law):
         # interval in the far tails. So choose a side of the mode, then a distance from it.
         shape = shape + self.batch_shape
         side_key, distance_key = jax.random.split(key)
-        alpha, width = self._standardized()
+        loc, scale, low, high, alpha, width = jax.lax.stop_gradient(
+            (self.loc, self.scale, self.low, self.high, *self._standardized())
+        )
         left = jnp.clip(-alpha, 0.0, width)
         right = width - left
         mass_left, mass_right = erf(left / 2**0.5), erf(right / 2**0.5)
-        leftward = _uniform(side_key, shape) * (mass_left + mass_right) < mass_left
+        uniform = _uniform(side_key, shape)
+        leftward = uniform * (mass_left + mass_right) < mass_left
         room = jnp.where(leftward, left, right)
         distance = _normal_excess(distance_key, jnp.abs(alpha + left), room)
-        mode = jnp.clip(self.loc, self.low, self.high)
-        rates = mode + self.scale * jnp.where(leftward, -distance, distance)
-        return jnp.clip(rates, jnp.maximum(self.low, SMALLEST_RATE), self.high)
+        mode = jnp.clip(loc, low, high)
+        offset = scale * jnp.where(leftward, -distance, distance)
+        rates = jnp.clip(mode + offset, jnp.maximum(low, SMALLEST_RATE), high)
+        return rates + zero_with_derivatives_of(self._moving_offset(mode, offset, uniform))
+
+    def _moving_offset(self, mode: Array, offset: Array, uniform: Array) -> Array:
+        """Return something with the derivatives of the draw ``mode + offset``.
+
+        Rejection has none, so the draw is moved at a fixed value of the CDF, which is implicit
+        reparameterization. An interval that opens from width 0 is uniform to first order.
+        """
+        point, bounded = self.high == self.low, self.high < jnp.inf
+        high = jnp.where(bounded, self.high, 0.0)
+
+        def log_odds(offset: Array) -> Array:
+            z = (mode - self.loc + offset) / self.scale
+            below = jnp.where(point, 1.0, (mode - self.low + offset) / self.scale)
+            above = jnp.where(point, 1.0, (high - mode - offset) / self.scale)
+            above = jnp.where(bounded, above, jnp.inf)
+            odds = gaussian_piece_log_mass(-z, below) - gaussian_piece_log_mass(z, above)
+            return jnp.where(point, offset, odds)
+
+        opening = first_derivative_only(jnp.where(point, high - self.low, 0.0))
+        return jnp.where(point, self.low + uniform * opening, implicit(log_odds, offset))
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
@@ -75,28 +113,31 @@ class TruncatedNormal(Law):
         }
 
     @classmethod
-    def from_free(cls, **free: Real) -> Law:
+    def from_free(cls, **free: Numeric) -> Law:
         return _tilted(cls, free["gap"], free["tilt"], free["curvature"])
 
     @classmethod
     def search_surrogate(cls, linear: bool) -> type[Law]:
+        """Search without quadrature if the problem is linear, and with a coarse one if not."""
         if cls is not TruncatedNormal:
             return cls
         return _TruncatedExponential if linear else _RoughTruncatedNormal
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return jnp.where(self.low > 0, jnp.inf, 1.0)
 
 
-def _tilted(cls: type[TruncatedNormal], gap: Real, tilt: Real, curvature: Real) -> Law:
+def _tilted(cls: type[TruncatedNormal], gap: Numeric, tilt: Numeric, curvature: Numeric) -> Law:
     """Build a law that ends at 1 from its log-density's shape, in units of its width."""
-    slope, curvature = tilt - 1 / tilt, curvature + 1e-4
+    slope, curvature = tilt - 1 / tilt, curvature + _LEAST_CURVATURE
     low = 1 / (1 + gap)
-    width = gap * low + 1e-12
+    width = gap * low + _LEAST_WIDTH
     return cls(1 + width * (slope / curvature - 0.5), width / jnp.sqrt(curvature), low, 1.0)
 
 
 class _RoughTruncatedNormal(TruncatedNormal):
+    """The same law with fewer quadrature nodes, for the search alone."""
+
     _accuracy: ClassVar[Accuracy] = ROUGH
 
     def full_law(self) -> Law:
@@ -110,10 +151,11 @@ class _TruncatedExponential(Law):
     log-density on an interval. So a linear objective gains nothing from curvature.
     """
 
-    gap: Real
-    tilt: Real
+    gap: Numeric
+    tilt: Numeric
 
-    def log_mgf(self, t: Real) -> Array:
+    def log_mgf(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t)
         low, slope = 1 / (1 + self.gap), self.tilt - 1 / self.tilt
         return low * t + (log_exprel(slope + self.gap * low * t) - log_exprel(slope))
 
@@ -124,13 +166,14 @@ class _TruncatedExponential(Law):
 
     @classmethod
     def warm_start(cls, gap: Array, odds: Array) -> WarmStart:
+        """Span the two rates, with densities at the ends that are in the same odds."""
         slope = -jnp.log(odds)
         return WarmStart(0.0, 1 + gap, {"gap": gap, "tilt": jnp.exp(jnp.arcsinh(slope / 2))})
 
     def full_law(self) -> Law:
         return _tilted(TruncatedNormal, self.gap, self.tilt, 0.0)
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return jnp.inf
 
 
@@ -141,10 +184,9 @@ def _uniform(key: Array, shape: Shape) -> Array:
 def _normal_excess(key: Array, start: Array, room: Array) -> Array:
     """Draw z - start for a standard normal z conditioned to lie in ``[start, start + room]``.
 
-    This is rejection from a truncated exponential. More than half of the proposals are accepted
-    for every start >= 0.
+    This is rejection sampling from a truncated exponential. More than half of the proposals are
+    accepted for every start >= 0.
     """
-    start, room = jax.lax.stop_gradient((start, room))
     peak = 2 / (start + jnp.hypot(start, 2.0))
     rate = start + peak
 

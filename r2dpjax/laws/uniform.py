@@ -9,9 +9,8 @@ from jax import Array
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law
 from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, Rule, parameter
 from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import log_exprel
-from r2dpjax.numerics.types import Parameter, Shape
+from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class Uniform(Law):
@@ -30,7 +29,8 @@ class Uniform(Law):
         yield from super().rules()
         yield Rule("high", self.high, self.high >= self.low, "at least low")
 
-    def log_mgf(self, t: Real) -> Array:
+    def log_mgf(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t)
         return self.low * t + log_exprel((self.high - self.low) * t)
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
@@ -42,8 +42,8 @@ class Uniform(Law):
         return {"gap": Free(2.0, 20.0, point=0.0)}
 
     @classmethod
-    def from_free(cls, **free: Real) -> Law:
+    def from_free(cls, **free: Numeric) -> Law:
         return cls(1 / (1 + free["gap"]), 1.0)
 
-    def mgf_tail_index(self) -> Real:
+    def mgf_tail_index(self) -> Numeric:
         return jnp.where(self.low > 0, jnp.inf, 1.0)

@@ -45,8 +45,15 @@ def nan_derivative(parameter: Numeric, where: Array | bool = True) -> Array:
     return with_derivative(jnp.ones_like(moving), _nan_tangent, moving)
 
 
+def first_derivative_only(x: Numeric) -> Array:
+    """Return x, such that a second derivative in x of anything computed from it is NaN."""
+    x = jnp.asarray(x)
+    return with_derivative(x, lambda _, inputs, moved: moved[0] * nan_derivative(inputs[0]), x)
+
+
 def _nan_tangent(one: Array, _: Sequence[Array], tangents: dict[int, Array]) -> Array:
-    return _nan_unless_zero.bind(one * tangents[0])  # the factor makes higher derivatives NaN too
+    # The factor has a NaN derivative itself, which makes the higher ones NaN too.
+    return _times_nan.bind(one * tangents[0], spare_zero=True)
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], rule: TangentRule) -> tuple[Array, Any]:
@@ -79,15 +86,19 @@ ad.primitive_jvps[_with_derivative] = _jvp
 batching.primitive_batchers[_with_derivative] = _batch
 
 
-def _times_nan(tangent: Array) -> Array:
-    return jnp.where(tangent == 0, tangent, jnp.nan)
+def _nan_like(tangent: Array, spare_zero: bool) -> Array:
+    return jnp.where((tangent == 0) & spare_zero, tangent, jnp.nan)
 
 
-# Multiplication by NaN, with 0 · NaN = 0. A plain product would spread NaN over every column of a
-# forward-mode Jacobian, and reverse mode cannot transpose a comparison of tangents.
-_nan_unless_zero = Primitive("r2dpjax_nan_unless_zero")
-_nan_unless_zero.def_impl(_times_nan)
-_nan_unless_zero.def_abstract_eval(lambda tangent: tangent)
-mlir.register_lowering(_nan_unless_zero, mlir.lower_fun(_times_nan, multiple_results=False))
-ad.deflinear2(_nan_unless_zero, lambda cotangent, _: [_nan_unless_zero.bind(cotangent)])
-batching.defvectorized(_nan_unless_zero)
+# Multiplication by NaN. Forward mode takes 0 · NaN as 0, or NaN would fill every column of a
+# Jacobian. Reverse mode does not, as a function that is flat at each draw still depends on the
+# chance of that draw.
+_times_nan = Primitive("r2dpjax_times_nan")
+_times_nan.def_impl(_nan_like)
+_times_nan.def_abstract_eval(lambda tangent, spare_zero: tangent)
+mlir.register_lowering(_times_nan, mlir.lower_fun(_nan_like, multiple_results=False))
+ad.deflinear2(
+    _times_nan,
+    lambda cotangent, _, spare_zero: [_times_nan.bind(cotangent, spare_zero=not spare_zero)],
+)
+batching.defvectorized(_times_nan)

@@ -1,7 +1,7 @@
 """The Mills ratio R(z) = P(Z > z) / φ(z) of the standard normal law, at real and complex z.
 
-Far from 0 everything comes from the continued fraction 1/R(z) = z + 1/(z + 2/(z + 3/...)),
-which gives the small difference 1/R(z) - z with no subtraction.
+Far from 0 everything comes from Laplace's continued fraction
+1/R(z) = z + 1/(z + 2/(z + 3/...)), which gives the small difference 1/R(z) - z with no subtraction.
 """
 
 import math

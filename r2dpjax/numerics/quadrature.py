@@ -1,15 +1,16 @@
 """Fixed quadrature rules. Nodes run along a new first axis, so that batches broadcast."""
 
 import functools
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.precision import Real
+A = TypeVar("A", np.ndarray, Array)
 
 
-def leading(values: Real, ndim: int) -> Real:
+def leading(values: A, ndim: int) -> A:
     """Pad an array of nodes so that its first axis stands before ``ndim`` batch axes."""
     return values.reshape(values.shape[:1] + (1,) * (ndim + 1 - values.ndim) + values.shape[1:])
 

@@ -34,21 +34,21 @@ def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array
 
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
-    """Evaluate a polynomial whose coefficients start with the constant term."""
+    """Evaluate a polynomial by Horner's rule. The coefficients start with the constant term."""
     total: Numeric = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return jnp.asarray(total)
 
 
-def elementwise(function: Callable[[Array], Array], orders: int = 2) -> Callable[[Array], Array]:
+def elementwise(function: Callable[[Array], Array], orders: int = 2) -> Callable[[Numeric], Array]:
     """Differentiate a function of one number in forward mode, whatever mode its caller uses.
 
     The derivatives are the same, and reverse over reverse mode compiles to much less code.
     Where a scan drops the rule, ``function`` itself is differentiated, which is as right.
     """
     if orders == 0:
-        return function
+        return lambda x: function(jnp.asarray(x))
     wrapped = jax.custom_jvp(function)
     slope = elementwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1], orders - 1)
     wrapped.defjvp(lambda xs, tangents: (wrapped(xs[0]), tangents[0] * slope(xs[0])))
