@@ -34,6 +34,7 @@ from .metrics import Entropy as Entropy
 from .metrics import ErrorBound as ErrorBound
 from .metrics import ExpectedLoss as ExpectedLoss
 from .metrics import KLDivergence as KLDivergence
+from .metrics import LossMetric as LossMetric
 from .metrics import Lp as Lp
 from .metrics import Mallows as Mallows
 from .metrics import Metric as Metric

@@ -60,7 +60,7 @@ class Mixture(Law):
             sample_broadcast(law, key, choice.shape)
             for key, law in zip(keys, self.laws, strict=True)
         ]
-        return jax.lax.select_n(choice, *draws) * nan_derivative(self.probs).prod(-1)
+        return jax.lax.select_n(choice, *draws) * nan_derivative(self.probs, jumps=True).prod(-1)
 
     def mgf_tail_index(self) -> Numeric:
         pairs = zip(self._shares(), self.laws, strict=True)

@@ -43,7 +43,7 @@ class TwoPoint(Law):
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         p_low = jnp.broadcast_to(jax.lax.stop_gradient(self.p_low), self.batch_shape)
         is_low = tfd().Bernoulli(probs=p_low, dtype=bool).sample(shape, seed=key)
-        return jnp.where(is_low, self.low, self.high) * nan_derivative(self.p_low)
+        return jnp.where(is_low, self.low, self.high) * nan_derivative(self.p_low, jumps=True)
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:

@@ -1,6 +1,6 @@
 """What a mechanism gives in utility."""
 
-from r2dpjax.metrics.base import Metric
+from r2dpjax.metrics.base import LossMetric, Metric
 from r2dpjax.metrics.divergences import KLDivergence, RenyiDivergence
 from r2dpjax.metrics.entropy import Entropy
 from r2dpjax.metrics.error_bound import ErrorBound
@@ -15,6 +15,7 @@ __all__ = [
     "ErrorBound",
     "ExpectedLoss",
     "KLDivergence",
+    "LossMetric",
     "Lp",
     "Mallows",
     "Metric",

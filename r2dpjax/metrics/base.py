@@ -1,6 +1,7 @@
 """What every metric has, and what the solvers ask of one."""
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,14 +13,14 @@ from jax import Array
 from r2dpjax.mechanisms import Laplace, Mechanism
 from r2dpjax.numerics.checks import Checked, check_type
 from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.numerics.types import Numeric
 
 
 class Data(Checked):
     """An array that a metric holds as a whole, and that does not make a batch of metrics."""
 
-    array: Real
+    array: Array
 
 
 class Scaling(NamedTuple):
@@ -34,15 +35,39 @@ class Metric(Checked):
 
     A plain function of a mechanism also serves as a metric to minimize. Subclass this to give
     one parameters that broadcast and differentiate, or to maximize it: declare the parameters
-    as scalar fields, and write `evaluate` for a single mechanism.
+    as scalar fields, and write `evaluate` for a single mechanism. docs/extending-metrics.md has
+    examples.
     """
 
     maximize: ClassVar[bool] = False
+    """Whether a higher value is better."""
 
     is_closed_form: ClassVar[bool] = False
     """Whether it needs the MGF at a few points only, so that many problems fit in a cache."""
 
     unit_scaling: ClassVar[Scaling | None] = None
+    """How the metric follows a change of units, if it does. A subclass does not inherit it."""
+
+    former_names: ClassVar = {
+        "_objective": "search_objective",
+        "_fresh": "resampled",
+        "_log_loss": "log_expected_loss",
+        "_from_log_loss": "value_at_log_loss",
+        "_rate_at_slope": "rate_at_slope",
+        "_guess_rates": "guess_rates",
+        "_loss_at": "loss_at",
+        "_log_level": "log_level",
+    }
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A parent's objective is about the parent's value, so a new value gets the plain one.
+        own = vars(cls)
+        if "search_objective" not in own and hasattr(cls, "log_expected_loss"):
+            if "log_expected_loss" in own:
+                cls.search_objective = own["log_expected_loss"]  # type: ignore[method-assign]
+            elif "evaluate" in own and "loss_at" not in own:
+                cls.search_objective = vars(Metric)["search_objective"]  # type: ignore[method-assign]
 
     @kernel()
     def __call__(self, mechanism: Mechanism) -> Array:
@@ -83,7 +108,7 @@ class FunctionMetric(Metric):
         return value
 
 
-def as_metric(metric: Any) -> Metric:
+def as_metric(metric: object) -> Metric:
     """Accept a metric, or a function of a mechanism."""
     if isinstance(metric, Metric):
         return metric
@@ -94,18 +119,52 @@ def as_metric(metric: Any) -> Metric:
     return FunctionMetric(metric)
 
 
-class LossMetric(Metric):
-    """A monotone function of an expected loss of the noise.
+class LossKind(enum.IntEnum):
+    """What is known of a loss of the noise. Each kind includes the one before."""
 
-    The expected loss is linear in the law, so the best of all laws can be found and certified.
+    UNKNOWN = 0
+    RESOLVED = 1
+    """It is never negative, and its expectation is computed to rounding."""
+    MONOTONE = 2
+    """It also never falls as the noise's magnitude grows."""
+
+
+class LossMetric(Metric):
+    """A monotone function of an expected loss of the noise. Subclass it to define your own.
+
+    The expected loss is linear in the law, so under pure ε the direct solver finds the best of
+    all laws. Write `log_expected_loss`, and `value_at_log_loss` unless the value is the expected
+    loss itself. The optimum is certified only if the class also sets `monotone`.
+
+    >>> import jax.numpy as jnp, r2dpjax as r2
+    >>> class TwoMisses(r2.LossMetric):
+    ...     monotone = True
+    ...     def log_expected_loss(self, mechanism):
+    ...         return jnp.log(2 * mechanism.cdf(-1.0) + 2 * mechanism.cdf(-2.0))
+    >>> print(TwoMisses()(r2.Laplace(1.0)).round(4))  # 1/e + 1/e²
+    0.5032
     """
+
+    @property
+    def monotone(self) -> bool:
+        """Set this to True to state the assumptions that a certificate rests on.
+
+        They are that `log_expected_loss` gives log E[loss(noise)] to rounding, for a loss that is
+        never negative and never falls as |noise| grows. A subclass that replaces the loss or the
+        value must state it again.
+        """
+        return False
+
+    def stated_loss_kind(self) -> LossKind:
+        """Return what this class says of its loss. Solvers ask `known_loss_kind` instead."""
+        return LossKind.MONOTONE if self.monotone else LossKind.UNKNOWN
 
     @abc.abstractmethod
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
-        """Return the log of the expected loss."""
+        """Return log E[loss(noise)], which is inf where that diverges."""
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
-        """Return the metric's value at that log-loss."""
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
+        """Return the metric's value at that log-loss. A lower loss must give a better value."""
         return jnp.exp(log_loss)
 
     def evaluate(self, mechanism: Mechanism) -> Array:
@@ -116,7 +175,7 @@ class LossMetric(Metric):
 
 
 class TwoBasinMetric(LossMetric):
-    """A loss whose Lagrangian is proved to have at most two local minima in the rate.
+    """A monotone loss whose Lagrangian is proved to have at most two local minima in the rate.
 
     The direct solver then needs no grid. The proof is in docs/mathematics.md.
     """
@@ -125,11 +184,11 @@ class TwoBasinMetric(LossMetric):
     """How many rounds the direct solver needs for any parameters."""
 
     @abc.abstractmethod
-    def rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Numeric) -> Array:
         """Return the rate u at which Laplace noise's loss c has log(-c′(u)) = ``log_slope``."""
 
     @abc.abstractmethod
-    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Numeric, shift: Numeric) -> tuple[Array, Array]:
         """Return the optimal rates, times ``shift``, in the limit where they lie far apart."""
 
 
@@ -140,7 +199,7 @@ class LevelMetric(Metric):
     """
 
     @abc.abstractmethod
-    def loss_at(self, value: Real) -> LossMetric:
+    def loss_at(self, value: Numeric) -> LossMetric:
         """Return the loss that belongs to a value."""
 
     @abc.abstractmethod
@@ -148,9 +207,11 @@ class LevelMetric(Metric):
         """Return the log of the level that the loss must meet."""
 
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
+        """Return the log of the value, which is what the certificate bounds."""
         return jnp.log(self.evaluate(mechanism))
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
+        """Invert `log_expected_loss`."""
         return jnp.exp(log_loss)
 
     def search_objective(self, mechanism: Mechanism) -> Array:

@@ -1,7 +1,6 @@
 """Divergences between a histogram and its noisy version."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +8,10 @@ from jax.scipy.special import logsumexp
 
 from r2dpjax.metrics.sampled import SampledMetric
 from r2dpjax.numerics.checks import POSITIVE, Rule, parameter
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import ArrayLike, Parameter
+
+_NEAR_KL = 1e-9
+"""Within this of order 1 the KL divergence is returned, as dividing by order - 1 loses more."""
 
 
 class RenyiDivergence(SampledMetric):
@@ -34,9 +35,9 @@ class RenyiDivergence(SampledMetric):
 
     def __init__(
         self,
-        order: Real,
-        prior: Any,
-        smoothing: Real = 0.5,
+        order: ArrayLike,
+        prior: ArrayLike,
+        smoothing: ArrayLike = 0.5,
         draws: int | None = None,
         key: Array | None = None,
     ) -> None:
@@ -55,7 +56,7 @@ class RenyiDivergence(SampledMetric):
         # Σ P · (Q/P - 1) is 0. Adding it removes the first-order terms, which would cancel.
         centring = jnp.expm1(-log_ratio)
         kl = (p * (log_ratio + centring)).sum(0)
-        near_one = jnp.abs(self.order - 1) < 1e-9
+        near_one = jnp.abs(self.order - 1) < _NEAR_KL
         power = jnp.where(near_one, 1.0, self.order - 1)
         tilted = power * log_ratio
         mild = tilted.max(0) < 100
@@ -73,6 +74,10 @@ class KLDivergence(RenyiDivergence):
     """
 
     def __init__(
-        self, prior: Any, smoothing: Real = 0.5, draws: int | None = None, key: Array | None = None
+        self,
+        prior: ArrayLike,
+        smoothing: ArrayLike = 0.5,
+        draws: int | None = None,
+        key: Array | None = None,
     ) -> None:
         super().__init__(1.0, prior, smoothing, draws, key)

@@ -9,8 +9,7 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import LevelMetric, LossMetric, Scaling
 from r2dpjax.metrics.usefulness import Usefulness
 from r2dpjax.numerics.checks import Interval, parameter
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import Numeric, Parameter
 
 
 class ErrorBound(LevelMetric):
@@ -30,7 +29,7 @@ class ErrorBound(LevelMetric):
     def evaluate(self, mechanism: Mechanism) -> Array:
         return mechanism.inverse_tail(self.log_level())
 
-    def loss_at(self, value: Real) -> LossMetric:
+    def loss_at(self, value: Numeric) -> LossMetric:
         return Usefulness(value)
 
     def log_level(self) -> Array:

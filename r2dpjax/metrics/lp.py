@@ -9,8 +9,7 @@ from jax.scipy.special import gammaln
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Scaling, TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import Numeric, Parameter
 
 
 class Lp(TwoBasinMetric):
@@ -30,15 +29,15 @@ class Lp(TwoBasinMetric):
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
         return mechanism.log_moment(self.p)
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
         return jnp.exp(log_loss / self.p)
 
     def search_objective(self, mechanism: Mechanism) -> Array:
         return self.log_expected_loss(mechanism) / self.p
 
-    def rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Numeric) -> Array:
         return jnp.exp((jnp.log(self.p) + gammaln(self.p + 1) - log_slope) / (self.p + 1))
 
-    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Numeric, shift: Numeric) -> tuple[Array, Array]:
         low = self.p + 1
         return low, low * jnp.exp((jnp.log(self.p) + epsilon) / low - 1)

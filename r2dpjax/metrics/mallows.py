@@ -1,19 +1,21 @@
 """The Mallows distance between a sample and its noisy version."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.metrics.sampled import SampledMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.precision import Real
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import ArrayLike, Parameter
+
+_LEAST_GAP = 1e-300
+"""Keeps a gap off 0, where its power has no derivative."""
 
 
 class Mallows(SampledMetric):
     """E[(mean |sort(prior + noise) - sort(prior)|^p)^(1/p)]. Lower is better.
+
+    That is the Wasserstein distance of order p between the two empirical distributions.
 
     ``prior`` is a sample like the one to be released, such as a degree sequence. **It must be
     public**: the law is published, and one tuned on private data leaks that data. By default
@@ -27,12 +29,12 @@ class Mallows(SampledMetric):
     p: Parameter = parameter("p", POSITIVE)
 
     def __init__(
-        self, p: Real, prior: Any, draws: int | None = None, key: Array | None = None
+        self, p: ArrayLike, prior: ArrayLike, draws: int | None = None, key: Array | None = None
     ) -> None:
         self.p = p
         self._set_prior(prior, draws, key)
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
-        gaps = jnp.abs(jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)) + 1e-300
+        gaps = jnp.abs(jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)) + _LEAST_GAP
         largest = jax.lax.stop_gradient(gaps.max(0))
         return largest * ((gaps / largest) ** self.p).mean(0) ** (1 / self.p)

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,35 +12,41 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Data, Metric
 from r2dpjax.numerics.checks import FINITE, Rule, as_real, check_count
+from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import implicit
+from r2dpjax.numerics.types import ArrayLike
 
 MOST_SAMPLES = 2**23
 _FRESH_FACTOR = 4
 _TABLE = np.linspace(-12.0, 3.0, 241)  # of log(-log P(|noise| > x))
+_ROOTS_AT_ONCE = 2048
+
+_STRATUM_MARGIN = 1e-9
+"""Keeps a draw off the ends of its stratum, where the quantile may be 0 or infinite."""
 
 
 class SampledMetric(Metric):
     """The mean, over ``draws`` noisy copies of a prior, of their distance from it.
 
-    The noise is the quantile of uniform numbers that depend on ``key`` alone. Every mechanism
-    therefore sees the same randomness, and the value has pathwise gradients.
+    The noise is the quantile of uniform numbers that depend on ``key`` alone. These are common
+    random numbers: every mechanism sees the same ones, and the value has pathwise gradients.
     """
 
     prior: Data
     key: Data
     draws: int = eqx.field(static=True)
 
-    def _set_prior(self, prior: Any, draws: int | None, key: Array | None) -> None:
-        prior = as_real("prior", prior)
-        if prior.ndim != 1 or not 0 < prior.size <= MOST_SAMPLES // 8:
+    def _set_prior(self, prior: ArrayLike, draws: int | None, key: Array | None) -> None:
+        values = as_real("prior", prior)
+        if values.ndim != 1 or not 0 < values.size <= MOST_SAMPLES // 8:
             raise ValueError(
                 f"prior must be a vector of 1 to {MOST_SAMPLES // 8} numbers, got shape "
-                f"{prior.shape}"
+                f"{values.shape}"
             )
-        draws = max(2**14 // prior.size, 1) if draws is None else draws
-        self.draws = check_count("draws", draws, most=MOST_SAMPLES // prior.size)
-        self.prior = Data(prior)
+        draws = max(2**14 // values.size, 1) if draws is None else draws
+        self.draws = check_count("draws", draws, most=MOST_SAMPLES // values.size)
+        self.prior = Data(values)
         self.key = Data(jax.random.key(1) if key is None else key)
 
     def rules(self) -> Iterator[Rule]:
@@ -57,7 +62,7 @@ class SampledMetric(Metric):
         rank = len(mechanism.batch_shape)
 
         def exact(log_tails: Array) -> Array:
-            flat = jnp.resize(log_tails, (-(-log_tails.size // 2048), 2048))
+            flat = in_chunks(log_tails, _ROOTS_AT_ONCE)
             fixed = jax.lax.stop_gradient(mechanism)
             sizes = jax.lax.map(lambda row: fixed.inverse_tail(leading(row, rank)), flat)
             sizes = sizes.reshape(-1, *sizes.shape[2:])[: log_tails.size]
@@ -88,7 +93,7 @@ class SampledMetric(Metric):
         order_key, offset_key = jax.random.split(self.key.array)
         strata = jnp.broadcast_to(jnp.arange(self.draws), shape)
         strata = jax.random.permutation(order_key, strata, axis=1, independent=True)
-        offsets = jax.random.uniform(offset_key, shape, float, 1e-9, 1 - 1e-9)
+        offsets = jax.random.uniform(offset_key, shape, float, _STRATUM_MARGIN, 1 - _STRATUM_MARGIN)
         signed = (2 * (strata + offsets) / self.draws - 1).ravel()
         sizes = magnitudes(jnp.log1p(-jnp.abs(signed)))
         own = (jnp.ndim(x) for x in vars(self).values() if eqx.is_array(x))

@@ -8,9 +8,8 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Scaling, TwoBasinMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Parameter
+from r2dpjax.numerics.types import Numeric, Parameter
 
 
 class Usefulness(TwoBasinMetric):
@@ -33,16 +32,16 @@ class Usefulness(TwoBasinMetric):
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
         return mechanism.log_tail(self.gamma)
 
-    def value_at_log_loss(self, log_loss: Real) -> Array:
+    def value_at_log_loss(self, log_loss: Numeric) -> Array:
         return -expm1(log_loss)
 
     def search_objective(self, mechanism: Mechanism) -> Array:
         return -jnp.log(-self.log_expected_loss(mechanism))
 
-    def rate_at_slope(self, log_slope: Real) -> Array:
+    def rate_at_slope(self, log_slope: Numeric) -> Array:
         return (jnp.log(self.gamma) - log_slope) / self.gamma
 
-    def guess_rates(self, epsilon: Real, shift: Real) -> tuple[Array, Array]:
+    def guess_rates(self, epsilon: Numeric, shift: Numeric) -> tuple[Array, Array]:
         gamma = self.gamma / shift
         low = 1 / (1 - gamma)
         saving = gamma * low * jnp.exp(epsilon - low)

@@ -6,27 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.metrics.base import LossMetric
+from r2dpjax.metrics.assumptions import known_loss_kind
+from r2dpjax.metrics.base import LossKind, LossMetric
 from r2dpjax.numerics.checks import NON_NEGATIVE, Rule, as_real, check_type
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import log_mix
+from r2dpjax.numerics.types import ArrayLike
 
 
 class WeightedLoss(LossMetric):
     """The sum of ``weights[i]`` times the loss of ``metrics[i]``. Lower is better.
 
     The loss of `Usefulness` is the chance of a miss, and that of `Lp` is E|noise|^p, with no
-    root taken. The sum is again an expected loss, so its optimum is certified.
+    root taken. The sum is again an expected loss, and its optimum is certified if that of
+    each term is.
 
     >>> import r2dpjax as r2
     >>> print(WeightedLoss([1.0, 0.5], [r2.Lp(1), r2.Lp(2)])(r2.Laplace(1.0)).round(9))
     2.0
     """
 
-    weights: tuple[Real, ...]
+    weights: tuple[Array, ...]
     metrics: tuple[LossMetric, ...]
 
-    def __init__(self, weights: Sequence[Real], metrics: Sequence[LossMetric]) -> None:
+    def __init__(self, weights: Sequence[ArrayLike], metrics: Sequence[LossMetric]) -> None:
         self.weights = tuple(as_real("weights", weight) for weight in weights)
         self.metrics = tuple(metrics)
         for metric in self.metrics:
@@ -42,6 +44,9 @@ class WeightedLoss(LossMetric):
             yield Rule("weights", weight, NON_NEGATIVE.contains(weight), f"each {NON_NEGATIVE}")
         total = sum(self.weights)
         yield Rule("weights", total, total > 0, "not all 0")
+
+    def stated_loss_kind(self) -> LossKind:
+        return max(super().stated_loss_kind(), min(map(known_loss_kind, self.metrics)))
 
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
         total = sum(self.weights)

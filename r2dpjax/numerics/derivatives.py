@@ -6,6 +6,7 @@ wrong wherever the body stops a gradient. A primitive cannot be inlined, so the 
 carried by one. It compiles to nothing.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -35,14 +36,17 @@ def zero_with_derivatives_of(x: Array) -> Array:
     return with_derivative(jnp.zeros_like(x), lambda _, __, tangents: tangents[0], x)
 
 
-def nan_derivative(parameter: Numeric, where: Array | bool = True) -> Array:
+def nan_derivative(parameter: Numeric, where: Array | bool = True, *, jumps: bool = False) -> Array:
     """Return ones, whose derivatives in ``parameter`` are NaN where ``where`` holds.
 
     A result that is multiplied by this keeps its value and its derivatives in everything else,
     in forward and reverse mode. Mixed derivatives that involve ``parameter`` are NaN too.
+
+    Reverse mode takes a cotangent of 0 to mean that the result is unused. Set ``jumps`` if the
+    result jumps as ``parameter`` moves, as even a function that is flat there then depends on it.
     """
     moving = jnp.where(where, parameter, 0.0)
-    return with_derivative(jnp.ones_like(moving), _nan_tangent, moving)
+    return with_derivative(jnp.ones_like(moving), functools.partial(_nan_tangent, jumps), moving)
 
 
 def first_derivative_only(x: Numeric) -> Array:
@@ -51,9 +55,9 @@ def first_derivative_only(x: Numeric) -> Array:
     return with_derivative(x, lambda _, inputs, moved: moved[0] * nan_derivative(inputs[0]), x)
 
 
-def _nan_tangent(one: Array, _: Sequence[Array], tangents: dict[int, Array]) -> Array:
+def _nan_tangent(jumps: bool, one: Array, _: Sequence[Array], tangents: dict[int, Array]) -> Array:
     # The factor has a NaN derivative itself, which makes the higher ones NaN too.
-    return _times_nan.bind(one * tangents[0], spare_zero=True)
+    return _times_nan.bind(one * tangents[0], keeps_zero=(True, not jumps))
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], rule: TangentRule) -> tuple[Array, Any]:
@@ -86,19 +90,19 @@ ad.primitive_jvps[_with_derivative] = _jvp
 batching.primitive_batchers[_with_derivative] = _batch
 
 
-def _nan_like(tangent: Array, spare_zero: bool) -> Array:
-    return jnp.where((tangent == 0) & spare_zero, tangent, jnp.nan)
+def _nan_like(tangent: Array, keeps_zero: tuple[bool, bool]) -> Array:
+    return jnp.where((tangent == 0) & keeps_zero[0], tangent, jnp.nan)
 
 
-# Multiplication by NaN. Forward mode takes 0 · NaN as 0, or NaN would fill every column of a
-# Jacobian. Reverse mode does not, as a function that is flat at each draw still depends on the
-# chance of that draw.
+# Multiplication by NaN. `keeps_zero` says whether 0 · NaN is 0, in this map and in its transpose.
+# A plain product would spread NaN over every column of a forward-mode Jacobian, and reverse mode
+# cannot transpose a comparison of tangents.
 _times_nan = Primitive("r2dpjax_times_nan")
 _times_nan.def_impl(_nan_like)
-_times_nan.def_abstract_eval(lambda tangent, spare_zero: tangent)
+_times_nan.def_abstract_eval(lambda tangent, keeps_zero: tangent)
 mlir.register_lowering(_times_nan, mlir.lower_fun(_nan_like, multiple_results=False))
 ad.deflinear2(
     _times_nan,
-    lambda cotangent, _, spare_zero: [_times_nan.bind(cotangent, spare_zero=not spare_zero)],
+    lambda cotangent, _, keeps_zero: [_times_nan.bind(cotangent, keeps_zero=keeps_zero[::-1])],
 )
 batching.defvectorized(_times_nan)

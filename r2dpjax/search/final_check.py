@@ -8,14 +8,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.accounting.checks import conditions_hold
+from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics.base import LevelMetric, LossMetric
+from r2dpjax.numerics.special import expm1
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.two_rate.certificate import Certificate, bound_and_gap
+from r2dpjax.search.two_rate.certificate import Certificate
 
 T = TypeVar("T")
 
 OPTIMAL_GAP = 1e-6
+
+_LAPLACE_GAP = 1e-3
+"""The gap allowed to Laplace noise that is proved best. Calibration leaves a little of ε unspent,
+which costs this much if ε is tiny or the loss is very steep in it."""
+
+_POINT_MASS_ROUNDING = 1e-9
+"""A law whose log-tail is this near Laplace noise's, at the noise's scale, is a point mass."""
+
+_GAP_ROUNDING = 1e-9
+"""How far below 0 the quadratures behind a loss can put a gap. Beyond that the mechanism beats a
+proved bound, so its ε, its value or an assumption on the loss is wrong."""
 
 
 def check(
@@ -31,15 +45,25 @@ def check(
     accountable = conditions_hold(mechanism)
     value = problem.metric.resampled(key)(mechanism)
     bound = gap = jnp.full((), jnp.nan)
-    laplace_optimal = jnp.zeros((), bool)
+    laplace_optimal = optimal = refuted = jnp.zeros((), bool)
     if certificate is not None:
-        bound, gap = bound_and_gap(problem, mechanism, certificate.log_bound)
-        laplace_optimal = certificate.laplace_optimal & problem.valid
+        metric = problem.metric
+        assert isinstance(metric, LossMetric | LevelMetric)
+        log_loss = metric.log_expected_loss(mechanism)
+        converged = converged | (log_loss - certificate.log_estimate <= OPTIMAL_GAP)
+        if certificate.log_bound is not None:
+            gap = -expm1(certificate.log_bound - log_loss)
+            refuted = gap < -_GAP_ROUNDING
+            bound = jnp.where(refuted, jnp.nan, metric.value_at_log_loss(certificate.log_bound))
+            laplace_optimal = certificate.laplace_optimal & problem.valid & ~refuted
+            only_rounding = laplace_optimal & _is_laplace(mechanism)
+            optimal = gap <= jnp.where(only_rounding, _LAPLACE_GAP, OPTIMAL_GAP)
+    private = (epsilon >= 0) & (epsilon <= guarantee.epsilon) & accountable
     outcomes = {
-        Status.INVALID_ARGUMENT: ~problem.valid,
-        Status.NOT_CALIBRATED: ~((epsilon >= 0) & (epsilon <= guarantee.epsilon) & accountable),
+        Status.INVALID_ARGUMENT: jnp.logical_not(problem.valid),
+        Status.NOT_CALIBRATED: ~private | refuted,
         Status.NO_FINITE_VALUE: ~jnp.isfinite(value),
-        Status.OPTIMAL: (gap <= OPTIMAL_GAP) | (laplace_optimal & (gap < 1e-3)),
+        Status.OPTIMAL: optimal,
         Status.CONVERGED: converged,
     }
     code = jnp.full((), Status.STEP_LIMIT.value, jnp.int8)
@@ -49,6 +73,14 @@ def check(
         mechanism, value, epsilon, bound, gap, laplace_optimal, guarantee.compositions, code
     )
     return mask_failures(solution)
+
+
+def _is_laplace(mechanism: Mechanism) -> Array:
+    """Say whether a mixture of Laplace noises has a single rate, by Jensen's inequality."""
+    law = getattr(mechanism, "law", None)
+    if type(law) is TwoPoint:  # spares the direct solver a derivative
+        return law.high - law.low <= _POINT_MASS_ROUNDING**0.5 * law.low
+    return jnp.abs(mechanism.log_tail(mechanism.noise_scale()) + 1) < _POINT_MASS_ROUNDING
 
 
 def mask_failures(solution: Solution) -> Solution:

@@ -1,13 +1,14 @@
 """What a search returns."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.tracing import is_traced
 
 
@@ -34,7 +35,10 @@ _MESSAGES = {
     Status.STEP_LIMIT: "The mechanism meets the guarantee, but more steps may improve it.",
     Status.INVALID_ARGUMENT: "An argument is out of range. A call outside jit or vmap names it.",
     Status.NO_FINITE_VALUE: "The metric is not finite for any law tried. Try another family.",
-    Status.NOT_CALIBRATED: "No law tried could be shown to meet the guarantee. Try another family.",
+    Status.NOT_CALIBRATED: (
+        "No law tried could be shown to meet the guarantee, or one beat the certificate's bound. "
+        "Check your own law and what you stated of your loss, or try another family."
+    ),
     Status.UNREACHABLE: "The required value cannot be reached. Ask for less, or allow more ε.",
 }
 
@@ -54,26 +58,30 @@ class Solution(eqx.Module):
     """
 
     mechanism: Mechanism
-    value: Real
-    epsilon: Real
-    bound: Real
-    gap: Real
-    laplace_optimal: Real
-    compositions: Real
-    code: Real
+    value: Array
+    epsilon: Array
+    bound: Array
+    gap: Array
+    laplace_optimal: Array
+    compositions: Array
+    code: Array
 
     @property
-    def success(self) -> Real:
+    def success(self) -> Array:
         """Whether the mechanism was checked against the guarantee and has a finite value."""
         return self.code <= Status.STEP_LIMIT.value
 
     @property
-    def certified(self) -> Real:
-        """Whether there is a `bound`. It takes an expected loss, under pure ε."""
+    def certified(self) -> Array:
+        """Whether there is a `bound`, which is proved or rests on what you stated of your loss.
+
+        It takes an expected loss under pure ε. Your own must be stated to be monotone, or have
+        all of its breakpoints listed.
+        """
         return self.bound == self.bound
 
     @property
-    def status(self) -> Real:
+    def status(self) -> Status | Any:  # not `Array`, or checkers would refuse `status.name`
         """A `Status`; for a batch or under a trace, integers that compare equal to its members."""
         single = not is_traced(self.code) and np.ndim(self.code) == 0
         return Status(int(self.code)) if single else self.code
@@ -85,10 +93,13 @@ class Solution(eqx.Module):
         if np.all(self.laplace_optimal):
             lines.append("Plain Laplace noise is already the best of all laws.")
         if np.any(self.success) and not np.any(self.certified):
-            lines.append("There is no certificate for this metric and guarantee.")
+            lines.append(
+                "There is no certificate for this metric and guarantee. Under pure ε, your own "
+                "expected loss gets one from monotone=True or a full list of breakpoints."
+            )
         return "\n".join(lines)
 
-    def __getitem__(self, index: Real) -> "Solution":
+    def __getitem__(self, index: Any) -> "Solution":
         """Pick problems out of a batch, with any NumPy index on the batch's axes."""
         shape = np.shape(self.code)
         picked = np.arange(np.size(self.code)).reshape(shape)[index]

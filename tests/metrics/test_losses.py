@@ -67,6 +67,37 @@ def test_own_losses_with_heavy_tails():
     np.testing.assert_allclose(growing, [4 / 3, np.inf], rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("loss", "mechanism", "expected"),
+    [
+        # These overflow float64 while the tail still matters.
+        (lambda x: jnp.exp(abs(x)), r2.Laplace([0.99, 1.0, 1.01]), [np.inf, np.inf, 101.0]),
+        (lambda x: jnp.exp(x * x), r2.Gaussian([0.7, 0.5**0.5, 0.72]), [50**0.5, np.inf, np.inf]),
+        (jnp.cosh, r2.R2DP(r2.Gamma(1e4, 3e-4)), np.inf),
+        (jnp.cosh, r2.R2DP(r2.TwoPoint([0.9, 2.0], 50.0, 1e-200)), [np.inf, 2500 / 2499]),
+        (
+            lambda x: x**20,
+            r2.R2DP(r2.Gamma([20.0, 20.5], 1.0)),
+            [np.inf, special.gamma(21) * special.poch(20.5, -20)],
+        ),
+        # Only an intermediate result overflows here, where the density is negligible.
+        (lambda x: jnp.log(jnp.cosh(x)), r2.Laplace(2.0), np.log(2) - 0.5),
+        (lambda x: jnp.where(abs(x) > 1e3, jnp.inf, x * x), r2.Laplace(2.0), np.inf),
+        (jnp.square, r2.R2DP(r2.Mixture([1e-200, 1], [r2.Gamma(1, 1), r2.PointMass(1)])), np.inf),
+        (lambda x: 1 / abs(x), r2.Laplace(1.0), np.inf),
+        (lambda x: 1 / abs(x - 1), r2.Laplace(1.0), np.inf),
+        (lambda x: abs(x) ** -0.25, r2.Laplace(1.0), special.gamma(0.75)),
+    ],
+)
+def test_an_expectation_is_infinite_exactly_where_it_diverges(loss, mechanism, expected):
+    np.testing.assert_allclose(r2.ExpectedLoss(loss, [1.0])(mechanism), expected, rtol=1e-8)
+
+
+def test_a_list_of_breakpoints_that_misses_a_jump_is_completed():
+    metric = r2.ExpectedLoss(lambda x: (abs(x) > 0.3) + 1.0 * (abs(x) > 1.7), breakpoints=[0.3])
+    assert metric(r2.Laplace(1.0)) == pytest.approx(np.exp(-0.3) + np.exp(-1.7), rel=1e-11)
+
+
 def test_a_moving_jump_has_a_gradient(x64):
     def miss(gamma):
         return r2.ExpectedLoss(lambda x: abs(x) > gamma, breakpoints=[gamma])(r2.Laplace(2.0))

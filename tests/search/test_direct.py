@@ -126,7 +126,7 @@ def test_a_sum_with_many_basins():
 
 def test_a_loss_that_prefers_more_noise_leaves_budget_unspent():
     """E(|x| - 1)² = 2/u² - 2/u + 1 is least at u = 2."""
-    s = r2.optimize(r2.ExpectedLoss(lambda x: (abs(x) - 1) ** 2), [1.0, 5.0])
+    s = r2.optimize(r2.ExpectedLoss(lambda x: (abs(x) - 1) ** 2, ()), [1.0, 5.0])
     np.testing.assert_allclose(s.value, [1.0, 0.5], rtol=1e-8)
     np.testing.assert_allclose(s.epsilon, [1.0, 2.0], rtol=1e-7)
     assert (s.status == r2.Status.OPTIMAL).all()

@@ -17,6 +17,9 @@ from r2dpjax.search.two_rate.curve import Curve
 
 Pair = tuple[Array, Array]
 
+_LEAST_RISE = 1e-9
+"""Where the upper basin has vanished, this turns Newton's step into a long one toward ε."""
+
 
 class Basins:
     """Newton's method in both basins, which carries on from its last iterates."""
@@ -25,7 +28,7 @@ class Basins:
         self.curve = curve
         self.metric = cast(TwoBasinMetric, curve.metric)
         self.rounds = self.metric.tangent_rounds
-        self.noise = 0.0
+        self.rounding = 0.0  # of log c, beyond what `common_tangent` allows any closed form
         # Converts the curve's log(-c′) to the metric's own units.
         self.offset = curve.log_unit + jnp.log(curve.shift)
 
@@ -63,28 +66,30 @@ class Basins:
         return jax.jvp(log_slope, (v,), (jnp.ones_like(v),))
 
     def _step_low(self, v: Array, level: Array) -> Array:
-        # Times e^(v - ε) the equation reads pull = push. Its logarithm is singular where
-        # g′ = 0, so near there, and from the right of the root, the plain form is solved.
+        # A minimum has -c′/multiplier = g′. Times e^(v - ε), the left side is `gain`, and the
+        # right is `price` = expm1(v - ε) + v. Newton's method on their logarithms is faster, but
+        # singular where g′ = 0. Near there, and to the right of the root, it takes the difference.
         epsilon = self.curve.epsilon
         log_slope, bend = self._log_slope(v)
-        log_pull = v - epsilon + log_slope - level
-        pull = jnp.exp(jnp.minimum(log_pull, 600.0))
+        log_gain = v - epsilon + log_slope - level
+        gain = jnp.exp(jnp.minimum(log_gain, 600.0))
         growth = jnp.expm1(v - epsilon)
-        push = growth + v
-        descent = growth + 2 - pull * (1 + bend)
-        plain = jnp.where(descent > 0, (pull - push) / descent, jnp.sign(pull - push))
+        price = growth + v
+        descent = growth + 2 - gain * (1 + bend)
+        plain = jnp.where(descent > 0, (gain - price) / descent, jnp.sign(gain - price))
         plain = jnp.minimum(plain, jnp.maximum(2 - v, 0.0))  # g is convex only up to 2
-        descent = (growth + 2) / push - 1 - bend
-        logarithmic = jnp.where(descent > 0, (log_pull - quick_log(push)) / descent, epsilon)
-        move = jnp.where((pull > push) & (push > 0), jnp.maximum(plain, logarithmic), plain)
+        descent = (growth + 2) / price - 1 - bend
+        logarithmic = jnp.where(descent > 0, (log_gain - quick_log(price)) / descent, epsilon)
+        move = jnp.where((gain > price) & (price > 0), jnp.maximum(plain, logarithmic), plain)
         return jnp.clip(v + move, jnp.maximum(0.4 * jnp.minimum(epsilon, 1.0), v / 4), epsilon)
 
     def _step_high(self, v: Array, level: Array) -> Array:
-        # The variable is log(-c′) itself. Beyond v = 1, g′ > 1 keeps it above the level.
+        # Newton's method in the variable log(-c′), in which the equation is nearly linear. Beyond
+        # v = 1, g′ > 1, so at a root log(-c′) is at least `level`, the log of the multiplier.
         log_slope, bend = self._log_slope(v)
         decay = jnp.exp(self.curve.epsilon - v)
         cost_slope = 1 + decay * (v - 1)
         residual = log_slope - level - quick_log(cost_slope)
         rise = 1 + decay * (v - 2) / (cost_slope * bend)
-        move = -residual / jnp.maximum(rise, 1e-9)
+        move = -residual / jnp.maximum(rise, _LEAST_RISE)
         return self._rate(jnp.maximum(log_slope + move, level))

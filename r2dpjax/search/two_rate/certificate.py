@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws import TwoPoint
-from r2dpjax.mechanisms import R2DP, Mechanism
+from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
-from r2dpjax.metrics.base import LevelMetric, LossMetric, Metric
+from r2dpjax.metrics.assumptions import is_function_of_loss, known_loss_kind
+from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric, Metric
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.special import expm1
 from r2dpjax.search.guarantees import MARGIN, Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.two_rate.curve import Curve
@@ -21,23 +21,37 @@ from r2dpjax.search.two_rate.tangent import Tangent, common_tangent, tangent_law
 _MANY_ENTRIES = 1e12
 """Stands in for an unbounded l0. Fewer entries cost less, so the bound holds for any number."""
 
+_ACCOUNTANT_ROUNDING = 1.5e-13
+"""Left unspent by each entry, since the accountant rounds the entry's ε up by 1e-13."""
+
 
 class Certificate(NamedTuple):
-    """The best law, and a bound on the log of the loss of every law."""
+    """The best law found, and what is proved about all laws.
+
+    Attributes:
+        law: It has at most two rates.
+        log_bound: No law has a lower log-loss. None if too little is known of the loss.
+        laplace_optimal: Whether Laplace noise is proved to be the best.
+        log_estimate: The least log-loss as far as the search can tell, which proves nothing.
+    """
 
     law: TwoPoint
-    log_bound: Array
+    log_bound: Array | None
     laplace_optimal: Array
+    log_estimate: Array
 
 
 def is_linear(metric: Metric) -> bool:
-    """Say whether a metric is a function of something linear in the law."""
+    """Say whether a metric has an expected loss, whose best law is at least a good start."""
     return isinstance(metric, LossMetric | LevelMetric)
 
 
 def is_certifiable(problem: Problem) -> bool:
-    """Say whether the problem is a linear program in the law."""
-    return is_linear(problem.metric) and isinstance(problem.guarantee, Pure)
+    """Say whether the problem is a linear program in the law, as the direct solver needs.
+
+    The answer has a certificate only if the loss is also of a known kind.
+    """
+    return is_function_of_loss(problem.metric) and isinstance(problem.guarantee, Pure)
 
 
 def frozen(problem: Problem) -> Problem:
@@ -63,22 +77,31 @@ def locate(problem: Problem) -> Optimum:
 
 def certify(problem: Problem, optimum: Optimum) -> Certificate:
     """Turn an optimum into a law and a bound, which have derivatives in the problem."""
-    tangent, metric = optimum.tangent, problem.metric
+    metric = problem.metric
     if isinstance(metric, LevelMetric):
 
-        def at(log_value: Array) -> Certificate:
-            return certify(_at_value(problem, log_value), optimum)
+        def at(log_value: Array) -> tuple[TwoPoint, Array]:
+            return _law_and_bound(_at_value(problem, log_value), optimum.tangent)
 
-        root = implicit(lambda y: at(y).log_bound - metric.log_level(), optimum.log_value)  # type: ignore[arg-type]
-        return at(root)._replace(log_bound=root)
+        assert optimum.log_value is not None
+        log_bound = implicit(lambda y: at(y)[1] - metric.log_level(), optimum.log_value)
+        law, log_estimate = at(log_bound)[0], optimum.log_value
+    else:
+        law, log_bound = _law_and_bound(problem, optimum.tangent)
+        log_estimate = optimum.tangent.log_estimate
+    if known_loss_kind(metric) == LossKind.UNKNOWN:
+        return Certificate(law, None, jnp.zeros((), bool), log_estimate)
+    return Certificate(law, log_bound, optimum.tangent.laplace_optimal, log_estimate)
+
+
+def _law_and_bound(problem: Problem, tangent: Tangent) -> tuple[TwoPoint, Array]:
     curve = _curve(problem)
-    # Room for the allowance by which the accountant rounds up the ε of each entry.
-    slack = jnp.where(jnp.isinf(bounds(problem.sensitivity).l0), 0.0, 1.5e-13)
+    slack = jnp.where(jnp.isinf(bounds(problem.sensitivity).l0), 0.0, _ACCOUNTANT_ROUNDING)
     law = tangent_law(curve, tangent, curve.epsilon * (1 - MARGIN), slack)
     # The bound takes the optimum's derivatives, which are also its own.
     moving = curve.metric.log_expected_loss(R2DP(law))
     moving = jnp.where(jnp.isfinite(moving), moving - jax.lax.stop_gradient(moving), 0.0)
-    return Certificate(law, tangent.log_bound + moving, tangent.laplace_optimal)
+    return law, tangent.log_bound + moving
 
 
 def best_pure_law(problem: Problem) -> TwoPoint:
@@ -86,15 +109,6 @@ def best_pure_law(problem: Problem) -> TwoPoint:
     pure = Pure(problem.guarantee.epsilon, problem.guarantee.compositions)
     problem = frozen(Problem(problem.metric, problem.sensitivity, pure))
     return certify(problem, locate(problem)).law
-
-
-def bound_and_gap(problem: Problem, mechanism: Mechanism, log_bound: Array) -> tuple[Array, Array]:
-    """Return the bound as a value of the metric, and a mechanism's relative distance to it."""
-    metric = problem.metric
-    assert isinstance(metric, LossMetric | LevelMetric)
-    return metric.value_at_log_loss(log_bound), -expm1(
-        log_bound - metric.log_expected_loss(mechanism)
-    )
 
 
 def _curve(problem: Problem) -> Curve:

@@ -6,6 +6,7 @@ g(v) = v · (1 - e^(ε - v)), and its loss is E[c(v)], where c is the loss of La
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +14,19 @@ from jax import Array
 from r2dpjax.laws import PointMass
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.metrics.base import LossMetric
-from r2dpjax.numerics.precision import Real
 from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.types import Numeric
+
+LOG_RANGE_BELOW = 30.0
+"""A loss with no closed form is searched down to the rate ε · e^-30."""
+
+QUADRATURE_ROUNDING = 1e-14
+"""The error of log c when c is a sum over some 2,000 quadrature nodes."""
+
+
+@eqx.filter_jit  # the solver calls it in some 25 places, and this traces it once
+def _laplace_log_loss(metric: LossMetric, rate: Array) -> Array:
+    return metric.log_expected_loss(R2DP(PointMass(rate)))
 
 
 class Curve(NamedTuple):
@@ -23,7 +35,7 @@ class Curve(NamedTuple):
     metric: LossMetric
     epsilon: Array
     shift: Array
-    log_unit: Real = 0.0
+    log_unit: Numeric = 0.0
 
     @classmethod
     def of(cls, metric: LossMetric, epsilon: Array, shift: Array) -> "Curve":
@@ -32,7 +44,7 @@ class Curve(NamedTuple):
 
     def log_loss(self, v: Array) -> Array:
         """Return log c(v)."""
-        return self.metric.log_expected_loss(R2DP(PointMass(v / self.shift))) - self.log_unit
+        return _laplace_log_loss(self.metric, v / self.shift) - self.log_unit
 
     def log_loss_and_slope(self, v: Array) -> tuple[Array, Array]:
         """Return log c(v) and its derivative."""

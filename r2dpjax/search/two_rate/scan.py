@@ -1,7 +1,8 @@
 """Minimize c + multiplier · g on each side of ε, for any loss.
 
 c is a Laplace transform, so it is smooth in log v however rough the loss is. A grid finds the
-basins, and the deepest few on each side are followed to their floors.
+basins, and the deepest few on each side are followed to their floors by the secant method. This is
+a search and not a proof, which `lower_bound` supplies.
 """
 
 import jax
@@ -11,10 +12,13 @@ from jax import Array
 
 from r2dpjax.numerics.roots import find_root
 from r2dpjax.search.two_rate.basins import Pair
-from r2dpjax.search.two_rate.curve import Curve
+from r2dpjax.search.two_rate.curve import LOG_RANGE_BELOW, QUADRATURE_ROUNDING, Curve
 
 _POINTS = 384
 _FOLLOWED = 3
+
+_RATE_TOLERANCE = 1e-13
+"""In log v. A finer step would follow the rounding of the quadrature's slope."""
 
 
 def _log_grids(epsilon: Array) -> Array:
@@ -22,7 +26,7 @@ def _log_grids(epsilon: Array) -> Array:
     even = np.linspace(0.0, 1.0, _POINTS // 3 + 2)[1:-1]
     spread = np.linspace(0.0, 1.0, 2 * _POINTS // 3)
     centre = jnp.log(epsilon)
-    low = jnp.concatenate([jnp.log(epsilon * even), centre - 30 * spread**2])
+    low = jnp.concatenate([jnp.log(epsilon * even), centre - LOG_RANGE_BELOW * spread**2])
     high = jnp.concatenate([jnp.log(epsilon + 32 * even), centre + (epsilon + 50) * spread**1.5])
     return jnp.sort(jnp.stack([low, high]))
 
@@ -30,8 +34,8 @@ def _log_grids(epsilon: Array) -> Array:
 class Scan:
     """A global search that starts afresh for every multiplier."""
 
-    rounds = 24
-    noise = 1e-14  # of a quadrature, in log c
+    rounds = 25
+    rounding = QUADRATURE_ROUNDING
 
     def __init__(self, curve: Curve) -> None:
         self.curve = curve
@@ -40,15 +44,11 @@ class Scan:
         self.log_losses = jax.lax.map(curve.log_loss, rates.ravel(), batch_size=64).reshape(2, -1)
         self.costs = curve.cost(rates)
 
-    def start(self, multiplier: Array) -> Pair:
-        """Return the two minima."""
+    def refine(self, multiplier: Array, rates: Pair) -> Pair:
+        """Return the two minima. The last ones, ``rates``, are of no help."""
         sides = jax.vmap(self._minimum, in_axes=(None, 0, 0, 0))
         low, high = sides(multiplier, self.grids, self.log_losses, self.costs)
         return jnp.minimum(low, self.curve.epsilon), jnp.maximum(high, self.curve.epsilon)
-
-    def refine(self, multiplier: Array, rates: Pair) -> Pair:
-        """Return the two minima; the last ones are of no help."""
-        return self.start(multiplier)
 
     def _minimum(self, multiplier: Array, grid: Array, log_losses: Array, costs: Array) -> Array:
         heights = _heights(log_losses, multiplier * costs)
@@ -57,14 +57,15 @@ class Scan:
         deepest = jnp.argsort(floors)[:_FOLLOWED]
         deepest = jnp.where(jnp.isinf(floors[deepest]), deepest[0], deepest)
 
-        def tilt(log_v: Array) -> Array:
+        def relative_slope(log_v: Array) -> Array:
             loss_slope, cost_slope = self.curve.slopes(jnp.exp(log_v))
             size = jnp.abs(loss_slope) + multiplier * (1 + jnp.abs(cost_slope))
-            tilt = (loss_slope + multiplier * cost_slope) / jnp.maximum(size, 1e-300)
-            return jnp.where(jnp.isnan(tilt), -1.0, tilt)  # the loss is infinite: go faster
+            slope = (loss_slope + multiplier * cost_slope) / jnp.maximum(size, 1e-300)
+            return jnp.where(jnp.isnan(slope), -1.0, slope)  # c is infinite: try higher
 
         left, right = (grid[jnp.clip(deepest + step, 0, _POINTS - 1)] for step in (-1, 1))
-        found = jnp.exp(find_root(jax.vmap(tilt), grid[deepest], left, right, tolerance=1e-13))
+        slopes = jax.vmap(relative_slope)
+        found = jnp.exp(find_root(slopes, grid[deepest], left, right, _RATE_TOLERANCE))
         heights = _heights(
             jax.vmap(self.curve.log_loss)(found), multiplier * self.curve.cost(found)
         )

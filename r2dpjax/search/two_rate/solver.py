@@ -5,7 +5,7 @@ from typing import ClassVar
 from jax import Array
 
 from r2dpjax.mechanisms import R2DP, Mechanism
-from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.metrics.assumptions import has_two_basins
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solvers.base import Problems, Proposal, Solver
 from r2dpjax.search.two_rate.certificate import Certificate, certify, is_certifiable, locate
@@ -32,7 +32,7 @@ class TwoRateSolver(Solver):
         return proposal.mechanism, None
 
     def cpu_block_size(self, problem: Problem) -> int:
-        return 4096 if isinstance(problem.metric, TwoBasinMetric) else 1
+        return 4096 if has_two_basins(problem.metric) else 1
 
 
 def certificates(problems: Problems) -> Certificate:

@@ -2,8 +2,9 @@
 
 For any multiplier >= 0, the least value of c + multiplier · g bounds the loss of every private
 law from below. Each round minimizes that on both sides of ε, and takes the slope of the chord
-between the two minima as the next multiplier. This is the simplex method on the linear program
-and Newton's method on its dual at once: the loss never rises, and it converges quadratically.
+between the two minima as the next multiplier. This is column generation on the linear
+program and Newton's method on its dual at once: the loss never rises, and it converges
+quadratically.
 """
 
 from typing import NamedTuple
@@ -13,33 +14,57 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws import TwoPoint
-from r2dpjax.metrics.base import TwoBasinMetric
+from r2dpjax.metrics.assumptions import has_two_basins, known_loss_kind
+from r2dpjax.metrics.base import LossKind
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.search.two_rate.basins import Basins, Pair
 from r2dpjax.search.two_rate.curve import Curve
+from r2dpjax.search.two_rate.lower_bound import BOUND_TOLERANCE, lagrangian_floor
 from r2dpjax.search.two_rate.scan import Scan
 
 # The multiplier, the last two minima, the pair of rates so far, and if Laplace was ever beaten.
 _State = tuple[Array, Pair, Pair, Array]
 
+_RATE_ROUNDING = 1e-13
+"""The relative error that a rate picks up on its way into log c. Times c's elasticity, it is an
+error of log c."""
+
+_LOG_ROUNDING = 4e-15
+"""The relative error of log c itself, which is a difference of two logarithms."""
+
+# At a large ε, c and multiplier · g are huge at the low rate, and cancel. These relative changes
+# to the multiplier settle the sign of their sum.
+_KEEP_LOW_RATE = 1e-12
+"""While searching the sum is made negative, so that the low rate stays in the pair."""
+_CLEAR_LOW_RATE = -1e-9
+"""For the bound it is made positive, so that its rounding error cannot set the minimum."""
+
+_WEIGHT_ROUNDING = 1e-15
+"""The low rate's weight is rounded up by this, which is toward more noise."""
+
 
 class Tangent(NamedTuple):
-    """Where the tangent touches the curve, and the bound that it proves."""
+    """Where the tangent touches the curve, and the bound that follows.
+
+    The last two fields are proved only for a loss of a known kind.
+    """
 
     low: Array
     high: Array
     multiplier: Array
-    log_bound: Array  # on the loss, in the metric's own units
+    log_estimate: Array  # of the least loss, in the metric's own units
+    log_bound: Array
     laplace_optimal: Array
 
 
 def common_tangent(curve: Curve) -> Tangent:
     """Solve one problem in a fixed number of rounds, without derivatives."""
     epsilon = curve.epsilon
-    oracle = Basins(curve) if isinstance(curve.metric, TwoBasinMetric) else Scan(curve)
+    oracle = Basins(curve) if has_two_basins(curve.metric) else Scan(curve)
     elasticity = -curve.log_loss_and_slope(epsilon)[1] * epsilon
     first = jnp.maximum(elasticity / epsilon**2, 0.0)  # the tangent at Laplace noise
-    rounding = 1e-13 * jnp.abs(elasticity) + 4e-15 * jnp.abs(curve.log_unit) + oracle.noise
+    rounding = _RATE_ROUNDING * jnp.abs(elasticity) + _LOG_ROUNDING * jnp.abs(curve.log_unit)
+    rounding += oracle.rounding
 
     def improve(rates: Pair, multiplier: Array, by: Array | float) -> Pair:
         low, high = (jnp.where(curve.excess(v, multiplier) < -by, v, epsilon) for v in rates)
@@ -47,19 +72,20 @@ def common_tangent(curve: Curve) -> Tangent:
 
     def advance(index: Array, state: _State) -> _State:
         multiplier, rates, (low, high), beaten = state
-        # At a large ε, c + multiplier · g cancels at the low rate. A nudge settles its sign:
-        # down while searching, so that the rate is kept, and up for the certificate.
         last = index == oracle.rounds
-        nudge = jnp.where(last, -1e-9, 1e-12) * (1 - _low_weight(curve, low, high))
+        nudge = jnp.where(last, _CLEAR_LOW_RATE, _KEEP_LOW_RATE) * (
+            1 - _low_weight(curve, low, high)
+        )
         chord = jnp.maximum(curve.chord(low, high) * (1 + nudge), 0.0)
         multiplier = jnp.where(low < high, chord, multiplier)
         rates = oracle.refine(multiplier, rates)
         better = improve(rates, multiplier, jnp.where(low < high, 0.0, rounding))
         return multiplier, rates, _choose(last, (low, high), better), beaten | (low < high)
 
-    rates = oracle.start(first)
-    pair = improve(rates, first, rounding)
+    rates = pair = epsilon, epsilon
     if isinstance(oracle, Basins):
+        rates = oracle.start(first)
+        pair = improve(rates, first, rounding)
         guess = oracle.guess()
         better = _choose(
             pair[0] < pair[1], _try_guess(curve, pair, guess), improve(guess, first, rounding)
@@ -69,8 +95,16 @@ def common_tangent(curve: Curve) -> Tangent:
     state = first, rates, pair, jnp.zeros((), bool)
     multiplier, rates, (low, high), beaten = jax.lax.fori_loop(0, oracle.rounds + 1, advance, state)
     floor = jnp.minimum(*(_log_lagrangian(curve, v, multiplier) for v in rates))
-    log_bound = curve.log_unit + jnp.minimum(floor, 0.0) - rounding
-    return Tangent(low, high, multiplier, log_bound, ~beaten & jnp.isfinite(log_bound))
+    estimate = floor = jnp.minimum(floor, 0.0)
+    kind = known_loss_kind(curve.metric)
+    if isinstance(oracle, Scan) and kind != LossKind.UNKNOWN:
+        monotone = kind == LossKind.MONOTONE
+        floor = jnp.log(lagrangian_floor(curve, multiplier, jnp.exp(estimate), monotone))
+        beaten |= floor < -2 * (BOUND_TOLERANCE + rounding)
+    log_estimate, log_bound = (curve.log_unit + x - rounding for x in (estimate, floor))
+    return Tangent(
+        low, high, multiplier, log_estimate, log_bound, ~beaten & jnp.isfinite(log_bound)
+    )
 
 
 def _try_guess(curve: Curve, pair: Pair, guess: Pair) -> Pair:
@@ -122,7 +156,7 @@ def tangent_law(curve: Curve, tangent: Tangent, spend: Array, slack: Array) -> T
         )
 
     low, high = implicit(stationarity, jnp.stack([low, high]))
-    p_low = _low_weight(curve._replace(epsilon=spend - slack), low, high) * (1 + 1e-15)
+    p_low = _low_weight(curve._replace(epsilon=spend - slack), low, high) * (1 + _WEIGHT_ROUNDING)
     pair &= p_low < 1
     single = jnp.where(idle & (low < spend), low, spend)
     low, high = (jnp.where(pair, v, single) / curve.shift for v in (low, high))

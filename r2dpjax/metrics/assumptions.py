@@ -1,0 +1,63 @@
+"""What may be assumed of a metric's loss, and so what a certificate may rest on.
+
+A statement about a loss is never inherited: it is void in a subclass that replaces a method
+that it was about.
+"""
+
+import inspect
+
+from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric, Metric, TwoBasinMetric
+
+_DEFINING = (
+    "__call__",
+    "evaluate",
+    "maximize",
+    "log_expected_loss",
+    "value_at_log_loss",
+    "rate_at_slope",
+    "loss_at",
+    "log_level",
+)
+
+
+def has_two_basins(metric: Metric) -> bool:
+    """Say whether the proof that the Lagrangian has at most two local minima covers a metric."""
+    return isinstance(metric, TwoBasinMetric) and _is_unchanged(type(metric), TwoBasinMetric)
+
+
+def known_loss_kind(metric: Metric) -> LossKind:
+    """Return what is proved of a metric's loss, or stated by its user and still in force."""
+    kind = type(metric)
+    if has_two_basins(metric):
+        return LossKind.MONOTONE
+    if isinstance(metric, LevelMetric):
+        proved = _is_unchanged(kind, LevelMetric) and has_two_basins(metric.loss_at(1.0))
+        return LossKind.MONOTONE if proved else LossKind.UNKNOWN
+    if isinstance(metric, LossMetric):
+        author = kind.__mro__[_depth(kind, "monotone", "stated_loss_kind")]
+        if _is_unchanged(kind, author):
+            return metric.stated_loss_kind()
+    return LossKind.UNKNOWN
+
+
+def is_function_of_loss(metric: Metric) -> bool:
+    """Say whether a metric's value follows from an expected loss, which is linear in the law."""
+    if not isinstance(metric, LossMetric | LevelMetric):
+        return False
+    kind = type(metric)
+    return _depth(kind, "evaluate", "__call__") >= _depth(kind, "log_expected_loss", "loss_at")
+
+
+def _depth(kind: type, *names: str) -> int:
+    """Return the place, in the method resolution order, of the first class to define a name."""
+    return next(i for i, base in enumerate(kind.__mro__) if not vars(base).keys().isdisjoint(names))
+
+
+def _is_unchanged(kind: type, author: type) -> bool:
+    """Compare a class with its first concrete ancestor under the one that made a statement."""
+    lineage = (base for base in reversed(kind.__mro__) if issubclass(base, author))
+    original = next(base for base in lineage if not inspect.isabstract(base))
+    return all(
+        inspect.getattr_static(kind, name, None) is inspect.getattr_static(original, name, None)
+        for name in _DEFINING
+    )
