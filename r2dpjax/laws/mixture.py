@@ -67,5 +67,5 @@ class Mixture(Law):
         indices = (jnp.where(share > 0, law.mgf_tail_index(), jnp.inf) for share, law in pairs)
         return functools.reduce(jnp.minimum, indices)
 
-    def log_inverse_moment(self, p: Numeric) -> Array:
+    def log_inverse_moment(self, p: Array) -> Array:
         return log_mix(self._shares(), [law.log_inverse_moment(p) for law in self.laws])

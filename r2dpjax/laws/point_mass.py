@@ -40,5 +40,5 @@ class PointMass(Law):
     def mgf_tail_index(self) -> Numeric:
         return jnp.inf
 
-    def log_inverse_moment(self, p: Numeric) -> Array:
+    def log_inverse_moment(self, p: Array) -> Array:
         return -p * jnp.log(self.value)

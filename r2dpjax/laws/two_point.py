@@ -61,6 +61,6 @@ class TwoPoint(Law):
     def mgf_tail_index(self) -> Numeric:
         return jnp.inf
 
-    def log_inverse_moment(self, p: Numeric) -> Array:
+    def log_inverse_moment(self, p: Array) -> Array:
         logs = (-p * jnp.log(self.low), -p * jnp.log(self.high))
         return log_mix((self.p_low, 1 - self.p_low), logs)

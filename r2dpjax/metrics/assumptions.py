@@ -6,8 +6,16 @@ that it was about.
 
 import inspect
 
-from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric, Metric, TwoBasinMetric
+from r2dpjax.metrics.base import (
+    LevelMetric,
+    LossKind,
+    LossMetric,
+    Metric,
+    TwoBasinMetric,
+    definition_depth,
+)
 
+_STATEMENTS = {"monotone", "stated_loss_kind"}
 _DEFINING = (
     "__call__",
     "evaluate",
@@ -34,7 +42,7 @@ def known_loss_kind(metric: Metric) -> LossKind:
         proved = _is_unchanged(kind, LevelMetric) and has_two_basins(metric.loss_at(1.0))
         return LossKind.MONOTONE if proved else LossKind.UNKNOWN
     if isinstance(metric, LossMetric):
-        author = kind.__mro__[_depth(kind, "monotone", "stated_loss_kind")]
+        author = next(base for base in kind.__mro__ if _STATEMENTS & vars(base).keys())
         if _is_unchanged(kind, author):
             return metric.stated_loss_kind()
     return LossKind.UNKNOWN
@@ -45,12 +53,8 @@ def is_function_of_loss(metric: Metric) -> bool:
     if not isinstance(metric, LossMetric | LevelMetric):
         return False
     kind = type(metric)
-    return _depth(kind, "evaluate", "__call__") >= _depth(kind, "log_expected_loss", "loss_at")
-
-
-def _depth(kind: type, *names: str) -> int:
-    """Return the place, in the method resolution order, of the first class to define a name."""
-    return next(i for i, base in enumerate(kind.__mro__) if not vars(base).keys().isdisjoint(names))
+    value = definition_depth(kind, "evaluate", "__call__")
+    return value >= definition_depth(kind, "log_expected_loss", "loss_at")
 
 
 def _is_unchanged(kind: type, author: type) -> bool:

@@ -2,6 +2,7 @@
 
 import abc
 import enum
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -30,6 +31,16 @@ class Scaling(NamedTuple):
     value_is_length: bool
 
 
+def definition_depth(kind: type, *names: str) -> int:
+    """Return how far up the method resolution order the newest of these members was written."""
+
+    def depth(name: str) -> int:
+        member = inspect.getattr_static(kind, name)
+        return max(i for i, base in enumerate(kind.__mro__) if vars(base).get(name) is member)
+
+    return min(depth(name) for name in names if hasattr(kind, name))
+
+
 class Metric(Checked):
     """A measure of utility, called on a mechanism. For a vector it describes one entry.
 
@@ -48,26 +59,18 @@ class Metric(Checked):
     unit_scaling: ClassVar[Scaling | None] = None
     """How the metric follows a change of units, if it does. A subclass does not inherit it."""
 
-    former_names: ClassVar = {
-        "_objective": "search_objective",
-        "_fresh": "resampled",
-        "_log_loss": "log_expected_loss",
-        "_from_log_loss": "value_at_log_loss",
-        "_rate_at_slope": "rate_at_slope",
-        "_guess_rates": "guess_rates",
-        "_loss_at": "loss_at",
-        "_log_level": "log_level",
-    }
+    former_names: ClassVar = {"_objective": "search_objective", "_fresh": "resampled"}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # A parent's objective is about the parent's value, so a new value gets the plain one.
-        own = vars(cls)
-        if "search_objective" not in own and hasattr(cls, "log_expected_loss"):
-            if "log_expected_loss" in own:
-                cls.search_objective = own["log_expected_loss"]  # type: ignore[method-assign]
-            elif "evaluate" in own and "loss_at" not in own:
-                cls.search_objective = vars(Metric)["search_objective"]  # type: ignore[method-assign]
+        if not hasattr(cls, "log_expected_loss"):
+            return
+        # A parent's objective is about the parent's value, so a new value or loss gets a new one.
+        value, objective = (definition_depth(cls, x) for x in ("evaluate", "search_objective"))
+        if value < min(objective, definition_depth(cls, "log_expected_loss", "loss_at")):
+            cls.search_objective = vars(Metric)["search_objective"]  # type: ignore[method-assign]
+        elif definition_depth(cls, "log_expected_loss") < objective:
+            cls.search_objective = vars(LossMetric)["search_objective"]  # type: ignore[method-assign]
 
     @kernel()
     def __call__(self, mechanism: Mechanism) -> Array:
@@ -145,6 +148,12 @@ class LossMetric(Metric):
     0.5032
     """
 
+    former_names: ClassVar = {
+        **Metric.former_names,
+        "_log_loss": "log_expected_loss",
+        "_from_log_loss": "value_at_log_loss",
+    }
+
     @property
     def monotone(self) -> bool:
         """Set this to True to state the assumptions that a certificate rests on.
@@ -180,6 +189,12 @@ class TwoBasinMetric(LossMetric):
     The direct solver then needs no grid. The proof is in docs/mathematics.md.
     """
 
+    former_names: ClassVar = {
+        **LossMetric.former_names,
+        "_rate_at_slope": "rate_at_slope",
+        "_guess_rates": "guess_rates",
+    }
+
     tangent_rounds: ClassVar[int] = 12
     """How many rounds the direct solver needs for any parameters."""
 
@@ -197,6 +212,12 @@ class LevelMetric(Metric):
 
     Bisection on the value turns the direct solver and its certificate to such a metric.
     """
+
+    former_names: ClassVar = {
+        **LossMetric.former_names,
+        "_loss_at": "loss_at",
+        "_log_level": "log_level",
+    }
 
     @abc.abstractmethod
     def loss_at(self, value: Numeric) -> LossMetric:

@@ -74,6 +74,7 @@ class ExpectedLoss(LossMetric):
         check_type("loss", loss, Callable, "a function of the noise such as jnp.abs")  # type: ignore[arg-type]
         check_type("monotone", monotone, (bool, np.bool_), "True or False")
         self.loss, self.monotone = loss, bool(monotone)
+        points: Array | np.ndarray
         on_host = functools.partial(_on_host, loss)
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             searchable = not is_traced(_both_signs(loss, np.ones(1)))
@@ -85,7 +86,7 @@ class ExpectedLoss(LossMetric):
             if breakpoints is not None:
                 points, complete = as_real("breakpoints", breakpoints).ravel(), True
                 if searchable and not is_traced(points):
-                    points, complete = _completed(points, on_host)
+                    points, complete = _completed(np.asarray(points), on_host)
             elif searchable:
                 points, complete = find_breakpoints(on_host, wide=self.monotone), self.monotone
             else:

@@ -73,7 +73,7 @@ class SampledMetric(Metric):
     def search_objective(self, mechanism: Mechanism) -> Array:
         # A root for every sample at every step is too slow, so the search reads a table.
         def tabulated(log_tails: Array) -> Array:
-            table = jnp.log(mechanism.inverse_tail(-np.exp(_TABLE)))
+            table = jnp.log(mechanism.inverse_tail(jnp.asarray(-np.exp(_TABLE))))
             place = (jnp.log(-log_tails) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
             row = jnp.clip(place.astype(int), 0, len(_TABLE) - 2)
             return jnp.exp(table[row] + (place - row) * (table[row + 1] - table[row]))
