@@ -23,6 +23,10 @@ class Data(Checked):
 
     array: Array
 
+    def __repr__(self) -> str:
+        is_key = jax.dtypes.issubdtype(getattr(self.array, "dtype", float), jax.dtypes.prng_key)
+        return "Data(array=<key>)" if is_key else super().__repr__()
+
 
 class Scaling(NamedTuple):
     """How a metric follows a change of units. A sweep solves such problems only once."""

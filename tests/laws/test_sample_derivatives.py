@@ -70,6 +70,7 @@ def test_truncated_normal_draws_keep_their_cdf():
     np.testing.assert_allclose(slopes, expected, rtol=1e-8, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_gamma_draws_keep_their_cdf_from_tiny_shapes_to_huge():
     shapes = np.array([1e-3, 0.05, 3.5, 1e4, 1e6, 1e9, 1e13])
     logs, slopes = draws_and_slopes(r2.Gamma(shapes, 2.0), 4000, jnp.log)

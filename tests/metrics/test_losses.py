@@ -71,7 +71,6 @@ def test_own_losses_with_heavy_tails():
     ("loss", "mechanism", "expected"),
     [
         # These overflow float64 while the tail still matters.
-        (lambda x: jnp.exp(abs(x)), r2.Laplace([0.99, 1.0, 1.01]), [np.inf, np.inf, 101.0]),
         (lambda x: jnp.exp(x * x), r2.Gaussian([0.7, 0.5**0.5, 0.72]), [50**0.5, np.inf, np.inf]),
         (jnp.cosh, r2.R2DP(r2.Gamma(1e4, 3e-4)), np.inf),
         (jnp.cosh, r2.R2DP(r2.TwoPoint([0.9, 2.0], 50.0, 1e-200)), [np.inf, 2500 / 2499]),
@@ -89,8 +88,14 @@ def test_own_losses_with_heavy_tails():
         (lambda x: abs(x) ** -0.25, r2.Laplace(1.0), special.gamma(0.75)),
     ],
 )
+@pytest.mark.slow
 def test_an_expectation_is_infinite_exactly_where_it_diverges(loss, mechanism, expected):
     np.testing.assert_allclose(r2.ExpectedLoss(loss, [1.0])(mechanism), expected, rtol=1e-8)
+
+
+def test_an_exponential_loss_diverges_up_to_the_rate_one():
+    found = r2.ExpectedLoss(lambda x: jnp.exp(abs(x)))(r2.Laplace([0.99, 1.0, 1.01]))
+    np.testing.assert_allclose(found, [np.inf, np.inf, 101.0], rtol=1e-8)
 
 
 def test_a_list_of_breakpoints_that_misses_a_jump_is_completed():

@@ -52,6 +52,10 @@ def test_pathwise_gradients(kind, x64):
     check_grads(function, (LAW, 2.0), order=2, eps=1e-6)
 
 
+def test_the_repr_shows_the_parameters():
+    assert repr(r2.Mallows(2, PRIOR)).endswith("key=Data(array=<key>), draws=2048, p=2.0)")
+
+
 def test_batches_broadcast():
     found = r2.Mallows([[1.0], [2.0]], PRIOR)(r2.Laplace([1.0, 2.0, 3.0]))
     assert found.shape == (2, 3)

@@ -39,7 +39,9 @@ def cube_root(a):
     return increasing_root(lambda x: x**3 - a, jnp.ones(()), 0.0, 10.0)
 
 
-@pytest.mark.parametrize("loop", [in_map, in_scan, in_batched_map])
+@pytest.mark.parametrize(
+    "loop", [in_scan, *(pytest.param(x, marks=pytest.mark.slow) for x in (in_map, in_batched_map))]
+)
 def test_a_root_has_derivatives_of_every_order(loop):
     total = loop(cube_root)
     for order, derivative in [
