@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow check bench
+.PHONY: demo test test-slow test-rounding check bench
 
 demo: $(VENV)/.base
 	$(BIN)/r2dpjax design --epsilon 5 --sensitivity 1 --metric usefulness --gamma 0.1
@@ -15,6 +15,10 @@ test: $(VENV)/.dev
 # The checks that compile for long, and the code in the README, the docs and the notebooks.
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+# The tests that no cost is too low, compiled as users compile them, which rounds differently.
+test-rounding: $(VENV)/.dev
+	$(PYTEST) -m never_below --default-xla
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .

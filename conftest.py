@@ -9,11 +9,25 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
-# The suite's time goes into compiling, and its arrays are small.
-jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
-if jax.__version_info__ < (0, 11):  # later versions abort on this flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--default-xla", action="store_true", help="compile as users do, with full optimization"
+    )
+
+
+def pytest_configure(config):
+    """Compile lightly, since that is where the suite's time goes.
+
+    Optimization changes how results are rounded, so the tests marked never_below run both ways.
+    """
+    if config.getoption("--default-xla"):
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # later versions abort on this flag
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ MOST_POINTS = 2**23
 LOG_OUTSIDE = -60.0
 """The log of the tilted probability that may lie beyond each end of a window."""
 
-_FFT_ROUNDING = 2e-15
+FFT_ROUNDING = 2e-15
 """Bounds the error of each value of a transform of probabilities: about one rounding for each of
 its up to 23 stages."""
 
@@ -88,7 +88,7 @@ def convolve(terms: Sequence[Term], rate: float, low: int, high: int) -> Sum:
     """Add up the terms on the grid points from ``low`` to at least ``high``."""
     size = 1 << max(high - low, 15).bit_length()
     log_size, phase = np.zeros((2, size // 2 + 1))
-    error = np.full(size // 2 + 1, _FFT_ROUNDING)
+    error = np.full(size // 2 + 1, FFT_ROUNDING)
     log_scale, centre = -rate * low, 0
     for term in terms:
         level, tilted = term.tilt(rate)
@@ -96,10 +96,10 @@ def convolve(terms: Sequence[Term], rate: float, low: int, high: int) -> Sum:
         places = (term.points.astype(np.int64) - middle) % size
         spectrum = np.fft.rfft(np.bincount(places, tilted.mass, size))
         # To first order a power's error is count · rounding · |spectrum|^(count - 1).
-        magnitude = np.abs(spectrum) + _FFT_ROUNDING
+        magnitude = np.abs(spectrum) + FFT_ROUNDING
         log_size += term.times * np.log(magnitude)
         phase += term.times * np.angle(spectrum)
-        error += 2 * term.times * _FFT_ROUNDING / magnitude
+        error += 2 * term.times * FFT_ROUNDING / magnitude
         reach = rate * float(np.abs(term.points).max())
         log_scale += term.times * (level + FEW_ULPS * (1 + abs(level) + reach))
         centre += int(term.times) * middle
@@ -108,6 +108,13 @@ def convolve(terms: Sequence[Term], rate: float, low: int, high: int) -> Sum:
     bounded = low + size > sum(term.times * term.points.max() for term in terms)
     log_above = -math.inf if bounded else log_scale - rate * (high - low) + LOG_OUTSIDE
     return Sum(low, mass, rate, log_scale, log_above)
+
+
+def untilted(terms: Sequence[Term], low: int, high: int) -> tuple[np.ndarray, float]:
+    """Bound the sum's probability at each point of its `window`, and outside of it."""
+    total = convolve(terms, 0.0, low, high)
+    scale = math.exp(total.log_scale)
+    return total.mass[: high - low + 1] * scale, 2 * scale * math.exp(LOG_OUTSIDE)
 
 
 def log_delta(total: Sum, step: float, point: float) -> float:

@@ -124,14 +124,14 @@ class LossSum:
         step = self._step()
         while True:
             terms = self.terms(step)
-            rate = _best_tilt(terms, step, epsilon, delta)
+            rate = best_tilt(terms, step, epsilon, delta)
             low, high = conv.window(terms, rate)
             if high - low < conv.MOST_POINTS // 4:
                 return conv.convolve(terms, rate, low, high), step
             step *= 2
 
 
-def _best_tilt(terms: list[conv.Term], step: float, epsilon: float | None, delta: float) -> float:
+def best_tilt(terms: list[conv.Term], step: float, epsilon: float | None, delta: float) -> float:
     """Return the tilt per grid step at which the Rényi bound on the other of ε and δ is least."""
 
     def shortfall(log_rate: float) -> float:

@@ -28,9 +28,8 @@ def pld(mechanism: AbstractMechanism, discretization: float = 1e-4) -> "PrivacyL
     """Return a pessimistic ``PrivacyLossDistribution`` of the dp_accounting package.
 
     Its δ is at least the true one at every ε. It composes with any other that has the same
-    ``discretization``, and the default is dp_accounting's own. That package does not charge the
-    rounding of its Fourier transforms, so this one adds 2e-15 to δ for each use that it composes.
-    For a δ that small use `epsilon`, which has no such floor.
+    ``discretization``, and the default is dp_accounting's own. Its ``compose`` and
+    ``self_compose`` charge their own rounding, which that package's distributions do not.
 
     >>> import r2dpjax as r2
     >>> steps = pld(r2.R2DP(r2.Gamma(4.0, 0.02))).self_compose(100)
@@ -40,7 +39,7 @@ def pld(mechanism: AbstractMechanism, discretization: float = 1e-4) -> "PrivacyL
     # dp_accounting is slow to import.
     from dp_accounting.pld.privacy_loss_distribution import PrivacyLossDistribution
 
-    from r2dpjax.accounting.pmf import ChargedPmf
+    from r2dpjax.accounting.pmf import ConservativePmf
 
     accountable(mechanism)
     step = check("discretization", discretization, POSITIVE)
@@ -50,7 +49,7 @@ def pld(mechanism: AbstractMechanism, discretization: float = 1e-4) -> "PrivacyL
     if mechanism.batch_shape or np.ndim(step):
         raise ValueError("pld takes one mechanism and one discretization: loop over a batch")
     pmfs = [
-        ChargedPmf(
+        ConservativePmf(
             float(step), *_on_grid(total, float(step), float(largest), bool(floor > 0)), True
         )
         for total in Composition([(mechanism, jnp.ones(()))]).directions()
@@ -75,9 +74,7 @@ def _on_grid(
         )
     if single:
         return low, np.bincount((index - low).astype(np.int64), terms[0].mass), total.infinite
-    summed = conv.convolve(terms, 0.0, low, high)
-    mass = summed.mass[: high - low + 1] * math.exp(summed.log_scale)
-    outside = 2 * math.exp(summed.log_scale + conv.LOG_OUTSIDE)
+    mass, outside = conv.untilted(terms, low, high)
     if unbounded or largest > (high - 2) * step:
         return low, mass, total.infinite + outside
     return *_within(low, mass, total.infinite + outside, step, math.ceil(largest / step)), 0.0

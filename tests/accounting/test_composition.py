@@ -33,6 +33,7 @@ def binomial_delta(each, uses, epsilon):
     ],
     ids=oracle.name,
 )
+@pytest.mark.never_below
 def test_a_pld_is_close_to_the_exact_delta_and_never_below(mechanism):
     epsilons = np.linspace(0, 1, 24) * min(r2.epsilon(mechanism), 30.0)
     exact, found = r2.delta(mechanism, epsilons), r2.pld(mechanism).get_delta_for_epsilon
@@ -52,6 +53,7 @@ def test_a_pld_composes_with_dp_accountings_own():
 
 @pytest.mark.parametrize(("each", "uses"), [(0.01, 10_000), (2.0, 7), (0.3, 200)])
 @pytest.mark.parametrize("delta", [0.3, 1e-6, 1e-18, 1e-100])
+@pytest.mark.never_below
 def test_composition_against_the_binomial_law(each, uses, delta):
     mechanism = r2.RandomizedResponse(each)
     best, renyi = (r2.epsilon(mechanism, delta, uses, method) for method in ("best", "renyi"))
@@ -62,6 +64,7 @@ def test_composition_against_the_binomial_law(each, uses, delta):
     assert r2.delta(mechanism, renyi, uses, "renyi") <= delta * (1 + 1e-9)
 
 
+@pytest.mark.never_below
 def test_gaussian_noise_composes_exactly():
     deltas, noises = np.array([1e-3, 1e-18, 1e-30]), [r2.Gaussian(100.0), r2.Gaussian(2.0)]
     exact = r2.epsilon(r2.Gaussian(1.0, 2**0.5), deltas)
@@ -134,3 +137,21 @@ def test_refusals(x64):
 def test_a_negative_traced_sigma_is_not_squared_away(x64):
     found = jax.jit(lambda sigma: r2.delta(r2.Gaussian(sigma), 1.0, 5))(np.array([2.0, -2.0]))
     assert np.isnan(found).tolist() == [False, True]
+
+
+@pytest.mark.never_below
+@pytest.mark.parametrize("delta", [1e-9, 1e-12, 1e-16])
+def test_a_pld_composed_by_dp_accountings_methods_is_never_below(delta):
+    steps = r2.pld(r2.RandomizedResponse(0.01)).self_compose(10_000)
+    found = steps.get_epsilon_for_delta(delta)
+    assert binomial_delta(0.01, 10_000, found) <= delta < binomial_delta(0.01, 10_000, found - 1e-3)
+    half = r2.pld(r2.Gaussian(100.0)).self_compose(5000)
+    assert half.compose(half).get_epsilon_for_delta(delta) >= r2.epsilon(r2.Gaussian(1.0), delta)
+
+
+@pytest.mark.never_below
+def test_a_distribution_reaches_the_smallest_delta():
+    deltas = np.array([1e-61, 1e-200, 1e-299])
+    exact, found = (r2.epsilon(r2.Gaussian(1.0), deltas, 3, x) for x in ("best", "pld"))
+    assert ((exact <= found) & (found < exact * 1.0001)).all()
+    assert 1e-200 <= r2.delta(r2.Gaussian(1.0), exact[1] - 1e-6, 3, "pld") < 1.1e-200

@@ -29,6 +29,7 @@ def test_matches_the_table(law, rows):
 
 
 @KINDS
+@pytest.mark.never_below
 def test_rdp_of_wide_laws_is_close_and_never_below(power, kind):
     orders = 1 + oracle.log_uniform(np.random.default_rng(1), 1e-2, 1e4, SIZE)
     orders[:2] = 1.0
@@ -39,6 +40,7 @@ def test_rdp_of_wide_laws_is_close_and_never_below(power, kind):
 
 
 @KINDS
+@pytest.mark.never_below
 def test_delta_of_wide_laws_is_close_and_never_below(power, kind):
     rng = np.random.default_rng(2)
     goals = oracle.log_uniform(rng, 1e-12, 0.9, SIZE)
@@ -107,6 +109,7 @@ def test_agrees_with_dp_accounting(mechanism):
     np.testing.assert_allclose(r2.epsilon(mechanism, deltas)[:-4], epsilons[:-4], rtol=1e-7)
 
 
+@pytest.mark.never_below
 def test_gaussian_delta_against_mpmath():
     distance, z = np.geomspace(1e-9, 1e3, 25)[:, None], np.array([0, 1, 11.9, 12.1, 30.0, 36.0])
     epsilons, mp = distance * (z + distance / 2), oracle.mp
@@ -135,6 +138,7 @@ def test_the_papers_bound():
     np.testing.assert_allclose(r2.rdp_bound(mechanism, [1, 2, 3, 9, np.inf]), expected, rtol=1e-11)
 
 
+@pytest.mark.never_below
 def test_tradeoff_of_log_concave_noise_is_a_threshold_test():
     alpha = np.array([0, 1e-9, 0.01, 0.1, 0.3, 0.5, 0.9, 1])
     for mechanism, law in [

@@ -20,6 +20,7 @@ def test_matches_the_table(law, rows):
 
 
 @pytest.mark.parametrize("kind", oracle.LAW_CLASSES, ids=oracle.name)
+@pytest.mark.never_below
 def test_wide_laws_are_close_to_mpmath_and_never_below(kind):
     rng = np.random.default_rng(0)
     laws = [oracle.random_law(kind, rng) for _ in range(SIZE)]

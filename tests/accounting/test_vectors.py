@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
+from r2dpjax.numerics.batches import member
 from tests import oracle
 
 LAW = r2.TwoPoint(0.5, 12.0, 0.2)
@@ -20,6 +21,7 @@ def splits(l0, linf, l1):
 
 
 @pytest.mark.parametrize("kind", [r2.R2DP, r2.R2DPGaussian])
+@pytest.mark.never_below
 def test_rdp_covers_every_split_and_is_close_to_the_worst(kind):
     cases = [(3, 1, 3), (9, 1, 1), (4, 0.3, 1), (1e9, 1, 1), (np.inf, 0.5, 2), (1, 1, 5)]
     l0, linf, l1 = np.array(cases, float).T
@@ -84,3 +86,24 @@ def test_the_tradeoff_of_a_vector():
 def test_gaussian_mixtures_need_a_bound_on_l0():
     with pytest.raises(ValueError, match="l0"):
         r2.pld(r2.R2DPGaussian(LAW, r2.VectorSensitivity(l1=1.0)))
+
+
+@pytest.mark.never_below
+@pytest.mark.parametrize(
+    ("vector", "entries"),
+    [
+        (r2.Laplace(1.0, r2.VectorSensitivity(linf=1.0, l1=2.5)), r2.Laplace([0.4, 0.4, 0.2])),
+        (r2.Laplace(1.0, r2.VectorSensitivity(4, 1.0, 2.5)), r2.Laplace([0.25] * 4)),
+        (r2.R2DP(LAW, r2.VectorSensitivity(3, 0.6, 1.0)), r2.R2DP(LAW, np.full(3, 1 / 3))),
+    ],
+    ids=oracle.name,
+)
+def test_a_pld_keeps_within_the_pure_epsilon(vector, entries):
+    found, pure = r2.pld(vector), r2.epsilon(vector)
+    split = [member(entries, entries.batch_shape, (i,)) for i in range(entries.batch_shape[0])]
+    assert pure <= found.get_epsilon_for_delta(0.0) <= pure + 2e-4
+    for uses in (1, 3):
+        for epsilon in np.array([0.0, 0.5, 0.95]) * uses * pure:
+            delta = found.self_compose(uses).get_delta_for_epsilon(epsilon)
+            assert r2.delta(split, epsilon, uses, "pld") <= delta * (1 + 1e-6)
+            assert delta <= r2.delta(r2.RandomizedResponse(pure + 2e-4), epsilon, uses, "pld")

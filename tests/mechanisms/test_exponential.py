@@ -18,6 +18,7 @@ LOSSES = np.array(list(itertools.product([0.0, 0.25, 0.5, 1.0, 1.5, 6.0], repeat
     [r2.PointMass(1.5), r2.TwoPoint(0.01, 20.0, 0.1), r2.Gamma(0.3, 9.0), r2.Uniform(0.0, 4.0)],
     ids=oracle.name,
 )
+@pytest.mark.never_below
 def test_no_neighbours_cost_more_than_reported(law):
     mechanism = r2.R2DPExponential(law, sensitivity=0.5)
     logs = mechanism.log_probs(LOSSES)
@@ -54,3 +55,12 @@ def test_bad_traced_losses_choose_nothing(x64):
     mechanism = r2.R2DPExponential(r2.PointMass(1.0))
     choose = jax.jit(lambda losses: mechanism.sample(jax.random.key(0), losses))
     assert choose(np.array([[900.0, 0.0], [-1.0, 0.0]])).tolist() == [1, -1]
+
+
+@pytest.mark.never_below
+def test_delta_is_that_of_the_worst_two_candidates():
+    mechanism, lead = r2.R2DPExponential(r2.PointMass(0.05)), np.linspace(0, 80, 8001)
+    p, q = (mechanism.probs(np.stack([lead + x, 40 + 0 * lead + 1 - x], -1)) for x in (0, 1))
+    epsilon = r2.epsilon(mechanism, 0.01)
+    assert 0.01 * (1 - 1e-6) < np.maximum(p - np.exp(epsilon) * q, 0).sum(-1).max() <= 0.01
+    assert epsilon < r2.epsilon(mechanism, 0.01, method="renyi")

@@ -1,5 +1,6 @@
 import math
 
+import jax
 import opendp.prelude as dp
 import pytest
 from opendp.mod import GLOBAL_FEATURES
@@ -95,3 +96,9 @@ def test_opendps_features_are_left_alone():
 def test_what_has_no_valid_map_is_refused(mechanism, domain, error, message):
     with pytest.raises(error, match=message):
         r2.to_opendp(mechanism, domain)
+
+
+def test_compiled_code_cannot_freeze_the_noise():
+    measurement = r2.to_opendp(r2.Laplace(1.0))
+    with pytest.raises(dp.OpenDPException, match="reuse its noise"):
+        jax.jit(lambda: measurement(0.0))()

@@ -224,3 +224,13 @@ def test_without_opendp_the_error_gives_the_command(monkeypatch):
     with pytest.raises(ImportError, match=r'pip install ".\[secure\]"'):
         r2.release(LAPLACE, 0.0, budget=budget)
     assert budget.spent == 0
+
+
+def test_writing_to_a_released_mechanism_changes_no_later_release():
+    def build():
+        return r2.R2DP(r2.Gamma(2.0, 0.25), r2.VectorSensitivity(l1=1.0))
+
+    writable = jax.tree.map(np.array, build())
+    r2.release(writable, 0.0)
+    writable.law.scale[...] = 250
+    assert_follows(np.abs(r2.release(build(), np.zeros(500))), stats.lomax(2.0, 0, 4).cdf)
