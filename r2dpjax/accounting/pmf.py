@@ -11,6 +11,7 @@ from dp_accounting.pld.pld_pmf import DensePLDPmf
 
 from r2dpjax.accounting import convolution as conv
 from r2dpjax.accounting.distribution import best_tilt
+from r2dpjax.pairs.rounding import FEW_ULPS
 
 _SMALL_DELTA = 1e-14
 """A second, tilted convolution is the most accurate around this δ, and good far beyond it."""
@@ -26,11 +27,12 @@ class ConservativePmf(DensePLDPmf):
         self, num_times: int, tail_mass_truncation: float = 1e-15
     ) -> "ConservativePmf":
         (places,) = np.nonzero(self._probs > 0)
-        if num_times >= 1 and len(places):
+        if num_times >= 1 and len(places) and self._infinity_mass < 1:
             terms = [conv.Term(1.0 * (self._lower_loss + places), self._probs[places], num_times)]
             if (found := _power(terms, self._discretization)) is not None:
                 low, mass, outside = found
-                infinite = outside - math.expm1(num_times * math.log1p(-self._infinity_mass))
+                some = -math.expm1(num_times * math.log1p(-self._infinity_mass))
+                infinite = min(some * (1 + FEW_ULPS) + outside, 1.0)
                 return ConservativePmf(self._discretization, low, mass, infinite, True)
         return _charged(super().self_compose(num_times, tail_mass_truncation), num_times)
 

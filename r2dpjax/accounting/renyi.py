@@ -74,7 +74,7 @@ def _rdp_bound(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
         raise TypeError(f"mechanism must be an r2.R2DP or r2.Laplace, got {type(mechanism)}")
     if not is_built_in(mechanism):  # its MGF may be finite and wrong past a pole or a guard
         exact = stop_gradient(_rdp(frozen(mechanism), order))
-        beyond |= exact - bound > _allowances(exact, pure_epsilon(mechanism))
+        beyond |= ~(exact - bound <= _allowances(exact, pure_epsilon(mechanism)))
     return jnp.where(beyond, jnp.inf, bound)
 
 

@@ -164,18 +164,13 @@ def _frame(frame: Any, table: Table) -> Unpacked:
     shape = table.length, table.width
     columns = [_entries(table.column(i)) for i in range(table.width)]
 
-    def repack(flat: np.ndarray) -> object:
-        result = flat.reshape(shape)
-        if nw.dependencies.is_pandas_like_dataframe(frame):
-            library = nw.get_native_namespace(nw.from_native(frame.iloc[:0, :0]))
-            return library.DataFrame(result, frame.index, frame.columns)
-        if is_a(frame, "pyarrow", "Table", "RecordBatch"):
-            return type(frame).from_arrays(list(result.T), table.names)
-        named = dict(zip(map(str, table.names or ()), result.T, strict=True))
-        built = nw.from_dict(named, backend=nw.from_native(frame).implementation)
-        return built if isinstance(frame, nw.DataFrame) else built.to_native()
-
-    return Unpacked([entry for row in zip(*columns, strict=True) for entry in row], shape, repack)
+    entries = [entry for row in zip(*columns, strict=True) for entry in row]
+    if not nw.dependencies.is_pandas_like_dataframe(frame):
+        return _plain(entries, shape)
+    build = nw.get_native_namespace(nw.from_native(frame.iloc[:0, :0])).DataFrame
+    return Unpacked(
+        entries, shape, lambda flat: build(flat.reshape(shape), frame.index, frame.columns)
+    )
 
 
 def _series(value: Any, series: nw.Series) -> Unpacked:
@@ -186,19 +181,10 @@ def _series(value: Any, series: nw.Series) -> Unpacked:
     column = dataframes.read(series)
     if series.dtype in (nw.List, nw.Array):
         return _nested(column.tolist())
-    inner = _column(column)
-
-    def repack(flat: np.ndarray) -> object:
-        if nw.dependencies.is_pandas_like_series(value):
-            return nw.get_native_namespace(series).Series(flat, value.index, name=value.name)
-        if is_a(value, "pyarrow", "Array"):
-            return sys.modules["pyarrow"].array(flat)
-        if series.implementation.is_pandas_like():  # an Index or a bare array has no labels
-            return flat
-        built = nw.new_series(series.name, flat, backend=series.implementation)
-        return built if isinstance(value, nw.Series) else built.to_native()
-
-    return inner._replace(repack=repack)
+    if not nw.dependencies.is_pandas_like_series(value):
+        return _column(column)
+    build = nw.get_native_namespace(series).Series
+    return _column(column)._replace(repack=lambda flat: build(flat, value.index, name=value.name))
 
 
 def _column(column: Column) -> Unpacked:

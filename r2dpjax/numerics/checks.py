@@ -69,11 +69,11 @@ class Rule(NamedTuple):
 
 def magnitude_rule(name: str, value: Array | float, limit: float, event_ndim: int = 0) -> Rule:
     """Require sizes from 1/``limit`` to ``limit``. Whether 0, inf or NaN will do is not asked."""
-    xp = array_module(value)
-    size = abs(xp.asarray(jax.lax.stop_gradient(value) if is_traced(value) else value, float))
-    # XLA compares a subnormal number as 0, so only its bits tell the two apart.
-    small = (size < 0.5 / limit) & (size.view(np.int64) != 0)
-    holds = ~(small | ((size > 2 * limit) & (size < math.inf)))  # the factors allow for rounding
+    number = jax.lax.stop_gradient(value) if is_traced(value) else value
+    # XLA compares a subnormal number as 0, so sizes are compared by their bits, which sort alike.
+    bits = array_module(value).asarray(number, float).view(np.int64) & np.iinfo(np.int64).max
+    least, most, infinite = np.array([0.5 / limit, 2 * limit, math.inf]).view(np.int64)
+    holds = ~(((bits > 0) & (bits < least)) | ((bits > most) & (bits < infinite)))
     allowed = (
         f"between {1 / limit:g} and {limit:g} in size, or the privacy cost could underflow "
         "(choose other units)"

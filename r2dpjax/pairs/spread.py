@@ -34,7 +34,7 @@ def times(count: Numeric, cost: Numeric) -> Array:
 
 def any_infinite(total: Numeric, total_log_finite: Numeric) -> Array:
     """Return the chance that some loss is infinite, from the sums of m and of log(1 - m)."""
-    return jnp.minimum(total, -jnp.expm1(total_log_finite) * (1 + FEW_ULPS))
+    return jnp.minimum(jnp.minimum(total, -jnp.expm1(total_log_finite) * (1 + FEW_ULPS)), 1.0)
 
 
 class SpreadPair(SymmetricPair):

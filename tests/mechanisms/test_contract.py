@@ -94,7 +94,7 @@ def test_renyi_and_pure_epsilon(mechanism):
     assert_bounds(
         mechanism, r2.rdp(mechanism, orders), np.log(np.max(sums, 0)) / (orders - 1), 1e-5
     )
-    assert r2.epsilon(mechanism) >= largest - 1e-11
+    assert r2.epsilon(mechanism) >= largest - 1e-9  # a narrow bin's probability loses four digits
 
 
 @each
