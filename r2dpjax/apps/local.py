@@ -88,7 +88,7 @@ class _Poll:
                 f"RandomizedResponse must have categories={size} here, got "
                 f"{self.mechanism.categories}"
             )
-        self.sampler = pay(self.mechanism, self.epsilon, options)
+        self.sampler = pay(self.mechanism, options)
         key = options.get("key")
         self.keys = None if key is None else jax.random.split(key)
 
@@ -101,7 +101,8 @@ class _Poll:
     def run(self, answers: np.ndarray) -> Release:
         """Report each answer, and remove the reports' bias toward equal shares."""
         if self.keys is None:
-            reports = self.sampler(answers.tolist())
+            assert self.sampler is not None
+            reports = np.asarray(self.sampler(answers.tolist()))
         else:
             reports = np.asarray(self.mechanism.sample(self.keys[1], answers), np.int64)
         shares = np.full(self.size, 1 / self.size)

@@ -7,8 +7,10 @@ from typing import Any, TypedDict
 import numpy as np
 from jax import Array
 
+from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.rounding import round_up
-from r2dpjax.mechanisms import Laplace, Mechanism, VectorSensitivity
+from r2dpjax.mechanisms import AbstractMechanism, Laplace, Mechanism, VectorSensitivity
+from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.numerics.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import Budget, single
@@ -62,13 +64,15 @@ def check_keywords(options: Any, allowed: Any = Options) -> None:
         )
 
 
-def entries(count: int, each: Fraction | int, total: Fraction | int | None = None) -> Any:
+def entries(
+    count: int, each: Fraction | int, total: Fraction | int | None = None
+) -> VectorSensitivity:
     """Return the sensitivity of a change in ``count`` entries, rounded up."""
     l1 = None if total is None else round_up(Fraction(total))
     return VectorSensitivity(l0=count, linf=round_up(Fraction(each)), l1=l1)
 
 
-def total_epsilon(mechanism: Any, cap: float | None) -> float:
+def total_epsilon(mechanism: AbstractMechanism, cap: float | None) -> float:
     """Return the pure ε of one mechanism, or refuse it for exceeding ``cap``."""
     epsilon = pure_epsilon(mechanism)
     if cap is not None and not epsilon <= single("epsilon", cap, POSITIVE):
@@ -79,7 +83,7 @@ def total_epsilon(mechanism: Any, cap: float | None) -> float:
     return epsilon
 
 
-def design(sensitivity: Any, options: Design) -> tuple[Mechanism, float]:
+def design(sensitivity: SensitivityLike, options: Design) -> tuple[Mechanism, float]:
     """Return the mechanism that the keywords ask for, at this sensitivity, and its pure ε."""
     cap, metric, given = options.get("epsilon"), options.get("metric"), options.get("mechanism")
     refuse_tracing()
@@ -103,7 +107,7 @@ def design(sensitivity: Any, options: Design) -> tuple[Mechanism, float]:
     return given, total_epsilon(given, cap)
 
 
-def _optimal(metric: Any, epsilon: float, sensitivity: Any) -> Mechanism:
+def _optimal(metric: Any, epsilon: float, sensitivity: SensitivityLike) -> Mechanism:
     solution = optimize(metric, epsilon, sensitivity)
     if not np.all(solution.success):
         raise ValueError(
@@ -116,11 +120,11 @@ def _optimal(metric: Any, epsilon: float, sensitivity: Any) -> Mechanism:
 class Noise:
     """A mechanism that has been chosen and paid for."""
 
-    def __init__(self, sensitivity: Any, options: Options) -> None:
+    def __init__(self, sensitivity: SensitivityLike, options: Options) -> None:
         check_keywords(options)
         self.mechanism, self.epsilon = design(sensitivity, options)
         self.key = options.get("key")
-        self._sampler = pay(self.mechanism, self.epsilon, options)
+        self._sampler = pay(self.mechanism, options)
 
     def add(self, answers: Any, unit: Fraction | int = 1, noise: Any = None) -> np.ndarray:
         """Add noise to ``unit`` times the integers ``answers``, which is exact without a key.
@@ -129,8 +133,9 @@ class Noise:
         """
         answers = np.asarray(answers, dtype=None if isinstance(answers, np.ndarray) else object)
         if self.key is None:
+            assert self._sampler is not None
             exact = [answer * unit for answer in answers.ravel().tolist()]
-            noisy = self._sampler(exact).reshape(answers.shape)
+            noisy = np.asarray(self._sampler(exact)).reshape(answers.shape)
         else:
             noise = self.mechanism.sample(self.key, answers.shape) if noise is None else noise
             noisy = answers.astype(float) * float(unit) + np.clip(np.asarray(noise), -HUGE, HUGE)
@@ -141,7 +146,7 @@ class Noise:
         return Release(value, self.epsilon, self.mechanism, noisy)
 
 
-def pay(mechanism: Any, epsilon: float, options: Options) -> Any:
+def pay(mechanism: AbstractMechanism, options: Options) -> Sampler | None:
     """Charge the budget, and return the exact sampler, or None for a simulation."""
     if options.get("key") is not None:
         if options.get("budget") is not None:

@@ -129,7 +129,7 @@ class Bins:
         found = np.searchsorted(edges, values, side="right") - 1
         inside = values <= edges[-1]
         # 0.7 as a float32 is below 0.7, and as text it is not. Both must fall in one bin.
-        if not np.isnan(singles := as_single(edges)).all():
+        if not np.isnan(singles := as_single(np.asarray(edges))).all():
             below = np.append(singles, np.nan)[found + 1] == values
             found += below & (values != edges[found])
             inside |= values == singles[-1]

@@ -93,4 +93,4 @@ def _matrix(name: str, value: ArrayLike, cells: int, allowed: Interval) -> np.nd
         raise ValueError(
             f"{name} must have a row per query and {cells} columns, got shape {matrix.shape}"
         )
-    return matrix
+    return np.asarray(matrix)
