@@ -9,14 +9,14 @@ from r2dpjax.accounting.distribution import Composition
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.numerics.batches import member
-from r2dpjax.numerics.checks import PROBABILITY, check, nan_unless
+from r2dpjax.numerics.checks import PROBABILITY, check, magnitude_rule, nan_unless
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.tracing import is_concrete
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.pairs.profile import STEEPEST, line_bound
-from r2dpjax.pairs.rounding import refuse_nan
+from r2dpjax.pairs.rounding import SMALLEST, refuse_nan
 
 
 @kernel(alpha=PROBABILITY)
@@ -54,9 +54,10 @@ def tradeoff(mechanism: AbstractMechanism, alpha: ArrayLike) -> Array:
     [0.728172 0.18394 ]
     """
     valid = accountable(mechanism)
+    alpha = check("alpha", alpha, PROBABILITY)
+    valid = valid & magnitude_rule("alpha", alpha, 1 / SMALLEST).enforce()
     if pair_form(mechanism).has_tight_delta:
         return refuse_nan(nan_unless(_exact(mechanism, alpha), valid))
-    alpha = check("alpha", alpha, PROBABILITY)
     if not is_concrete(mechanism, alpha):
         raise TypeError(
             "the trade-off curve for a VectorSensitivity is computed on the host: call tradeoff "

@@ -15,6 +15,7 @@ from r2dpjax.exact.rates import Draws, RateSampler
 from r2dpjax.exact.rounding import directed
 from r2dpjax.exact.uniform import words
 from r2dpjax.laws import Law
+from r2dpjax.laws.base import mean_rate
 from r2dpjax.numerics.types import Exact
 
 _TINY = Decimal("1e-1000000")
@@ -25,7 +26,7 @@ class ContinuousMixture(Additive):
     """Standard Laplace or normal noise, divided by a fresh draw of ``rate``."""
 
     def __init__(self, law: Law, rate: RateSampler, gaussian: bool) -> None:
-        super().__init__(1 / rational(law.mean()))
+        super().__init__(1 / rational(mean_rate(law)))
         self.rate, self.gaussian = rate, gaussian
 
     def __call__(self, values: Sequence[Exact]) -> np.ndarray:

@@ -9,6 +9,7 @@ from r2dpjax.exact.finite_laws import FiniteLaw, finite_epsilon, normalized
 from r2dpjax.exact.fit import cumulants, fit
 from r2dpjax.exact.rounding import round_up
 from r2dpjax.laws import Law
+from r2dpjax.laws.base import mean_rate
 from r2dpjax.numerics.host_roots import last_feasible
 
 MARGINS = (1e-4, 4e-4, 2e-3, 1e-2)
@@ -32,7 +33,7 @@ def finite_stand_in(
     shifts = [float(shift)]
     if entries == np.inf or total < int(entries) * shift:
         smaller = shifts[0] / 2.0 ** np.arange(1, 11)
-        shifts += smaller[smaller * float(law.mean()) > 1e-3].tolist()
+        shifts += smaller[smaller * float(mean_rate(law)) > 1e-3].tolist()
     with np.errstate(all="ignore"):
         rates, probs, error = fit(law, shifts[0])
         for margin in MARGINS if error < _WORST_FIT else ():

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.moments import inverse_moment_by_quadrature
-from r2dpjax.numerics.checks import FINITE, Checked
-from r2dpjax.numerics.kernels import kernel, sampler
+from r2dpjax.numerics.checks import FINITE, Checked, enforce, nan_unless
+from r2dpjax.numerics.kernels import is_trusted, kernel, sampler
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.special import value_and_slope
 from r2dpjax.numerics.types import ArrayLike, Numeric, Shape
@@ -94,10 +94,13 @@ class Law(Checked):
         """Return M(t) = E[e^(tu)]."""
         return jnp.exp(self.log_mgf(t))
 
-    @kernel()
+    @float64
     def mean(self) -> Array:
         """Return E[u] = K′(0)."""
-        return log_mgf_and_slope(self, 0.0)[1]
+        from r2dpjax.laws.derivative_check import derivative_rules  # which imports this module
+
+        valid = True if is_trusted() else enforce(derivative_rules(self, []))
+        return nan_unless(mean_rate(self), valid)
 
     @property
     @float64
@@ -135,13 +138,13 @@ class Law(Checked):
 
     def mgf_tail_index(self) -> Numeric:
         """Return the a for which M(-x) decays like x^-a, or a huge number if it is faster."""
-        x = _FAR_OUT / self.mean()
+        x = _FAR_OUT / mean_rate(self)
         value, slope = log_mgf_and_slope(self, -x)
         return jnp.where(value > -jnp.inf, x * slope * (1 - _INDEX_ROUNDING), jnp.inf)
 
     def log_inverse_moment(self, p: Array) -> Array:
         """Return log E[u^-p], which is +inf from the tail index on."""
-        mean, index = jax.lax.stop_gradient((self.mean(), self.mgf_tail_index()))
+        mean, index = jax.lax.stop_gradient((mean_rate(self), self.mgf_tail_index()))
         return inverse_moment_by_quadrature(self.log_mgf, p, mean, index)
 
 
@@ -149,6 +152,12 @@ def log_mgf_and_slope(law: Law, t: Numeric) -> tuple[Array, Array]:
     """Return K(t) and K′(t), the second from `jax.grad`. Then M′ is e^K K′."""
     shape = jnp.broadcast_shapes(jnp.shape(t), law.batch_shape)
     return value_and_slope(law.log_mgf, jnp.broadcast_to(jnp.asarray(t, float), shape))
+
+
+@kernel()
+def mean_rate(law: Law) -> Array:
+    """Return K′(0), unchecked, even if a subclass has replaced `Law.mean`."""
+    return log_mgf_and_slope(law, 0.0)[1]
 
 
 def sample_broadcast(law: Law, key: Array, shape: Shape) -> Array:

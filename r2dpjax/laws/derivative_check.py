@@ -9,7 +9,7 @@ stay inside the guard and match it, so on the way no chord may contradict the de
 functions are convex, which puts it between the chords on its left and on its right.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.laws.base import Law, log_mgf_and_slope
+from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
+from r2dpjax.numerics.checks import Rule
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.quadrature import leading
 
@@ -36,12 +37,28 @@ _ORDER = 5
 _MOST_STEPS = 200
 _GRID = np.geomspace(0.03, 300, 5)  # in units of the noise's scale
 
+_TRUE_DERIVATIVES = (
+    "a log-MGF whose derivatives under jax.grad agree with its values. Either it is not that of a "
+    "positive rate, or it loses digits, or a guard such as jnp.minimum(t, 0) or "
+    "jnp.where(t == 0, ...) is being differentiated. Use log1p and expm1, and near a removable "
+    "singularity a Taylor series of second order or more"
+)
+
 
 def is_built_in(tree: object) -> bool:
     """Say whether every law in a pytree is one of the library's own, whose formulas are tested."""
     parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Law) and node is not tree)
     own = not isinstance(tree, Law) or type(tree).__module__.startswith("r2dpjax.")
     return own and all(is_built_in(part) for part in parts if isinstance(part, Law))
+
+
+def derivative_rules(
+    law: Law, shifts: list[Array], curvature_at_zero: bool = False
+) -> Iterator[Rule]:
+    """Yield the check of a law that is not built in, for a caller that uses it at ``shifts``."""
+    if not is_built_in(law):
+        agree = _derivatives_agree(law, shifts, curvature_at_zero)
+        yield Rule("log_mgf", f"that of {type(law).__name__}", agree, _TRUE_DERIVATIVES)
 
 
 class _Ladder(NamedTuple):
@@ -84,14 +101,14 @@ def _matches(
 
 
 @kernel()
-def derivatives_agree(law: Law, shifts: list[Array], curvature_at_zero: bool) -> Array:
+def _derivatives_agree(law: Law, shifts: list[Array], curvature_at_zero: bool) -> Array:
     """Say for each member of a batch whether K′ agrees with K, and K″ with K′.
 
     K′ is checked at 0, at the shifts and on a coarse grid. K″ is checked at the shifts, where it
     shows a guard that replaces K by its tangent, and at 0 if the caller uses it there.
     """
     batch = jnp.broadcast_shapes(law.batch_shape, *map(jnp.shape, shifts))
-    grid = leading(_GRID, len(batch)) / Law.mean(law)
+    grid = leading(_GRID, len(batch)) / mean_rate(law)
     points = [jnp.zeros(()), *shifts, *grid]
     x = stop_gradient(jnp.stack([jnp.broadcast_to(point, batch) for point in points]))
 
@@ -128,4 +145,5 @@ def derivatives_agree(law: Law, shifts: list[Array], curvature_at_zero: bool) ->
     idle = idle.at[0].set(False).at[-len(_GRID) :].max(value[-len(_GRID) :] < _NEGLIGIBLE)
     agree = (slopes_agree | idle).all(0) & (curvatures_agree | idle[near]).all(0)
     agree &= jnp.abs(value[0]) <= _AT_ZERO
-    return agree if curvature_at_zero else agree | jnp.isnan(value[1])  # which makes ε NaN
+    scalar = len(shifts) == 1
+    return agree | jnp.isnan(value[1]) if scalar else agree  # a NaN there makes ε NaN by itself

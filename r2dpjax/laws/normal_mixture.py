@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.laws.base import Law
+from r2dpjax.laws.base import Law, mean_rate
 from r2dpjax.laws.characteristic import has_formula, tilted_log_characteristic
 from r2dpjax.laws.structure import Fold
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI, log_two_sided
@@ -141,7 +141,7 @@ def _mix(law: Law, x: Array, *, tail: bool) -> Array:
     for rate in rates:
         if rate.terms:
             # The density is flat at 0, where its formula divides by x.
-            floor = 0.0 if tail else 1e-100 / stop_gradient(law.mean())
+            floor = 0.0 if tail else 1e-100 / stop_gradient(mean_rate(law))
             logs.append(_continuous(rate, jnp.where(x < floor, floor, x), tail=tail))
         elif tail:
             logs.append(log_two_sided(rate.constant * x))

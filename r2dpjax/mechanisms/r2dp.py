@@ -19,7 +19,7 @@ from r2dpjax.exact.rates import rate_sampler
 from r2dpjax.exact.rounding import round_up
 from r2dpjax.laws import laplace_mixture
 from r2dpjax.laws.base import Law, sample_broadcast
-from r2dpjax.laws.derivative_check import derivatives_agree, is_built_in
+from r2dpjax.laws.derivative_check import derivative_rules
 from r2dpjax.laws.limits import LIMIT
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.mechanisms import random_rate
@@ -37,13 +37,6 @@ from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.laplace_mixture import LaplaceMixturePair, SpreadLaplaceMixture
-
-_TRUE_DERIVATIVES = (
-    "a log-MGF whose derivatives under jax.grad agree with its values. Either it is not that of a "
-    "positive rate, or it loses digits, or a guard such as jnp.minimum(t, 0) or "
-    "jnp.where(t == 0, ...) is being differentiated. Use log1p and expm1, and near a removable "
-    "singularity a Taylor series of second order or more"
-)
 
 
 class R2DP(Mechanism):
@@ -90,10 +83,8 @@ class R2DP(Mechanism):
 
     def accounting_rules(self) -> Iterator[Rule]:
         yield from random_rate.underflow_rules(self.law, self.sensitivity)
-        if not is_built_in(self.law):
-            vector = isinstance(self.sensitivity, VectorSensitivity)
-            agree = derivatives_agree(self.law, random_rate.shifts(self.sensitivity), vector)
-            yield Rule("log_mgf", f"that of {type(self.law).__name__}", agree, _TRUE_DERIVATIVES)
+        vector = isinstance(self.sensitivity, VectorSensitivity)
+        yield from derivative_rules(self.law, random_rate.shifts(self.sensitivity), vector)
 
     def exact_sampler(self) -> Sampler:
         from r2dpjax.exact.dominance import finite_stand_in  # SciPy's solvers are slow to import

@@ -15,7 +15,7 @@ from r2dpjax.exact.continuous import ContinuousMixture
 from r2dpjax.exact.finite_laws import exact_law
 from r2dpjax.exact.rates import rate_sampler
 from r2dpjax.laws import normal_mixture
-from r2dpjax.laws.base import Law, sample_broadcast
+from r2dpjax.laws.base import Law, mean_rate, sample_broadcast
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.mechanisms import random_rate
 from r2dpjax.mechanisms.base import Mechanism
@@ -62,7 +62,7 @@ class R2DPGaussian(Mechanism):
         return jnp.broadcast_shapes(self.law.batch_shape, *shapes)
 
     def noise_scale(self) -> Array:
-        return math.sqrt(math.pi / 2) / self.law.mean()
+        return math.sqrt(math.pi / 2) / mean_rate(self.law)
 
     def log_density(self, x: Array) -> Array:
         return normal_mixture.log_density(self.law, x)

@@ -129,7 +129,8 @@ class TruncatedLaplace(Mechanism):
         # The outputs that a neighbour cannot give have a mass in proportion to e^loss - 1.
         share = jnp.exp(loss - widest) * expm1(-loss) / expm1(-widest)
         share = jnp.where(shift == linf, 1.0, share * (1 + LOGARITHM_ROUNDING))
-        return _TruncatedPair(loss, self.delta / l0 * share)
+        # A mass that XLA flushed to 0 would pass for pure DP.
+        return _TruncatedPair(loss, jnp.maximum(self.delta / l0 * share, np.finfo(float).tiny))
 
     def vector_pair(self, change: Change) -> Pair:
         return _TruncatedVector(self, change, self.epsilon)

@@ -17,7 +17,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.laws import laplace_mixture
-from r2dpjax.laws.base import Law, log_mgf_and_slope
+from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Entries
@@ -34,13 +34,13 @@ LAW_ROUNDING = 1e-13
 def _shift_epsilon(law: Law, shift: Array) -> Array:
     """Return ε(shift) for one entry as float64 computes it, with no allowance for rounding."""
     value, slope = log_mgf_and_slope(law, -shift)
-    return jnp.log(Law.mean(law) / slope) - value  # not a subclass's own `mean`
+    return jnp.log(mean_rate(law) / slope) - value
 
 
 def _initial_slope(law: Law) -> Array:
     """Return ε′(0) = K′(0) + K″(0)/K′(0)."""
     # K″ is taken in units of the mean, since the square of a small rate underflows.
-    zero, unit = jnp.zeros(law.batch_shape), stop_gradient(Law.mean(law))
+    zero, unit = jnp.zeros(law.batch_shape), stop_gradient(mean_rate(law))
     mean, ratio = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (1 / unit,))
     return mean + ratio * (unit / mean)
 
@@ -78,7 +78,7 @@ class LaplaceMixturePair(MixturePair):
     log_convex: ClassVar[bool] = True
 
     def noise_scale(self) -> Array:
-        return 1 / Law.mean(self.law)
+        return 1 / mean_rate(self.law)
 
     def log_density(self, x: Array) -> Array:
         return laplace_mixture.log_density(self.law, x)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.laws import normal_mixture
-from r2dpjax.laws.base import Law
+from r2dpjax.laws.base import Law, mean_rate
 from r2dpjax.numerics.special import expm1
 from r2dpjax.numerics.tracing import frozen
 from r2dpjax.numerics.types import Shape
@@ -101,7 +101,7 @@ class GaussianMixturePair(MixturePair):
     loss_rounding: ClassVar[float] = 10 * LOGARITHM_ROUNDING  # the density is a contour integral
 
     def noise_scale(self) -> Array:
-        return math.sqrt(math.pi / 2) / Law.mean(self.law)
+        return math.sqrt(math.pi / 2) / mean_rate(self.law)
 
     def log_density(self, x: Array) -> Array:
         return normal_mixture.log_density(self.law, x)

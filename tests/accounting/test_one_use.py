@@ -219,6 +219,25 @@ def test_second_derivatives_follow_the_kinks_and_the_order(x64):
     np.testing.assert_allclose(curvature(0.8)[1], (up - down) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: r2.delta(r2.R2DP(r2.TwoPoint(0.7, 3.0, 0.3), x), 0.5),
+        lambda x: r2.epsilon(r2.Laplace(x), 1e-5, 50, "renyi"),
+        lambda x: r2.epsilon(r2.Gaussian(x), 1e-5),
+    ],
+    ids=["quadrature", "order", "root"],
+)
+def test_second_derivatives_inside_a_scan(cost, x64):
+    def scanned(x):
+        return jax.lax.scan(lambda total, y: (total + cost(x * y), None), 0.0, np.ones(1))[0]
+
+    curvature = jax.jit(jax.value_and_grad(jax.grad(scanned)))
+    up, down = (curvature(0.8 + step)[0] for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(curvature(0.8)[1], (up - down) / 2e-4, rtol=1e-5)
+
+
 @pytest.mark.parametrize("function", [r2.rdp, r2.rdp_bound, r2.delta, r2.epsilon, r2.tradeoff])
 @pytest.mark.parametrize("bad", [-0.5, np.nan])
 def test_bad_arguments(function, bad):

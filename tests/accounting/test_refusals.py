@@ -61,6 +61,12 @@ def test_every_route_refuses_it():
                 function(mechanism, 1.0)
 
 
+def test_its_mean_is_refused_too():
+    assert gamma(lambda z: z)(1.0).mean() == 2
+    with pytest.raises(ValueError, match="agree with its values"):
+        HALF_SLOPE(1.0).mean()
+
+
 def test_under_a_trace_only_its_own_element_fails(x64):
     seamed = GUARDED["seam at the shift"]
     found = jax.jit(lambda s: r2.epsilon(r2.R2DP(seamed(s))))(jnp.array([1.0, 2.0]))
