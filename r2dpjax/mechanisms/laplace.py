@@ -60,7 +60,7 @@ class Laplace(Mechanism):
     def entry_pair(self, shift: Array) -> Pair:
         l1 = bounds(self.sensitivity).l1
         # XLA may divide by way of a reciprocal, and the whole change must cost epsilon exactly.
-        return LaplacePair(self.epsilon * jnp.where(shift == l1, 1.0, shift / l1))
+        return LaplacePair(self.epsilon * jnp.where(shift == l1, 1.0, shift / l1), shift)
 
     def vector_pair(self, change: Change) -> Pair:
         return SpreadLaplace(self, change, self.epsilon)

@@ -107,6 +107,26 @@ def _envelope(pair: ShiftPair, f: Integrand, y: Array, g: Array, loss: Array) ->
     return logsumexp(height + f.log_weight(most) + log_width, axis=(0, 1))
 
 
+def _hidden_turn(kink: Array, y: Array, g: Array, loss: Array) -> Array:
+    """Return the log of the error if the loss crosses the kink and turns back between two nodes.
+
+    Both rules would miss that alike. A parabola through each three nodes locates the turn, and
+    is taken to be off by up to a quarter of their spread.
+    """
+    nodes = leading(_rules()[0], y.ndim - 1)
+    left, right = nodes[1:-1] - nodes[:-2], nodes[2:] - nodes[1:-1]
+    before, middle, after = loss[:, :-2], loss[:, 1:-1], loss[:, 2:]
+    bend = ((after - middle) / right - (middle - before) / left) / (left + right)
+    slope = (after - middle) / right - bend * right
+    turn = -slope / (2 * bend)
+    low, high = (f(before, f(middle, after)) for f in (jnp.minimum, jnp.maximum))
+    past = jnp.sign(bend) * (kink - middle - slope * turn / 2) + (high - low) / 4
+    unseen = jnp.where(bend > 0, high > kink, low < kink)
+    matters = (turn > -left) & (turn < right) & (past > 0) & unseen
+    log_mass = (g + y)[1:-1] + jnp.log(y[2:] - y[:-2])
+    return logsumexp(jnp.where(matters, log_mass + jnp.log(past), -jnp.inf), axis=(0, 1))
+
+
 def _evaluate_panels(
     pair: ShiftPair, cap: Array, f: Integrand, low: Array, high: Array
 ) -> tuple[Array, ...]:
@@ -143,6 +163,8 @@ def _evaluate_panels(
         paid = LOGARITHM_ROUNDING / 10 * growth
         error = jnp.maximum(error - paid.sum((0, 1)), 0.0) + missed.sum((0, 1))
     log_value, log_error = (unit + jnp.log(x) for x in ((gauss * values).sum(0), error))
+    if f.kink is not None and not pair.log_convex:  # otherwise the loss is monotone on each side
+        log_error = jnp.logaddexp(log_error, _hidden_turn(f.kink, y, g, loss))
     trusted = envelope <= log_value + 3
     log_error = jnp.where(trusted, log_error, jnp.maximum(envelope, log_error))
     return log_value, log_error, cut, side

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.laws.limits import LIMIT
 from r2dpjax.numerics.special import expm1
 from r2dpjax.numerics.types import Shape
 from r2dpjax.pairs import profile, renyi
@@ -18,23 +19,20 @@ from r2dpjax.pairs.three_point import epsilon_below
 
 
 class LaplacePair(ShiftPair):
-    """The shift is ``loss`` times the noise's scale. Lengths are in units of the shift."""
+    """The ``shift`` is ``loss`` times the noise's scale."""
 
     loss: Array
+    shift: Array
 
     is_laplace: ClassVar[bool] = True
     log_convex: ClassVar[bool] = True
-
-    @property
-    def shift(self) -> Array:
-        return jnp.ones(())
 
     @property
     def batch_shape(self) -> Shape:
         return jnp.shape(self.loss)
 
     def noise_scale(self) -> Array:
-        return 1 / self.loss
+        return self.shift / self.loss
 
     def log_density(self, x: Array) -> Array:
         return -x / self.noise_scale() - jnp.log(2 * self.noise_scale())
@@ -61,6 +59,11 @@ class LaplacePair(ShiftPair):
         top = profile.span(self)
         tangent = -2 * jnp.log(2 * jnp.clip(alpha, 1e-305, 0.5)) - top
         return profile.best_line(self, jnp.abs(jnp.clip(tangent, -top, top))[None], alpha)
+
+    def loss_distribution(self, log_negligible: float) -> Entries:
+        if 1 / LIMIT < self.shift < LIMIT:
+            return super().loss_distribution(log_negligible)
+        return LaplacePair(self.loss, jnp.ones(())).loss_distribution(log_negligible)  # any unit
 
 
 class SpreadLaplace(SpreadPair):

@@ -99,10 +99,12 @@ class Pair:
         total = np.logaddexp.reduce(np.concatenate(logs))
         return float(np.logaddexp(0, total + np.log(t)) / t if t else np.exp(total))
 
-    def delta(self, epsilon):
+    def delta(self, epsilon, near=None):
         total = 0
         for side in (1, -1):
             edges = self.edges(side, 1.0)
+            if near and side > 0:
+                edges = np.union1d(edges, near * np.linspace(0.9, 1.1, 201))
             above = self.loss(edges, side) > epsilon
             (places,) = np.nonzero(above[:-1] != above[1:])
             left, right = edges[places], edges[places + 1]
@@ -110,8 +112,8 @@ class Pair:
                 middle = (left + right) / 2
                 same = (self.loss(middle, side) > epsilon) == above[places]
                 left, right = np.where(same, middle, left), np.where(same, right, middle)
-            near = left[:, None] * (1 + np.outer([-1, 1], np.geomspace(1e-7, 0.5, 40)).ravel())
-            edges = np.concatenate([edges, left, np.minimum(near.ravel(), edges[-1])])
+            around = left[:, None] * (1 + np.outer([-1, 1], np.geomspace(1e-7, 0.5, 40)).ravel())
+            edges = np.concatenate([edges, left, np.minimum(around.ravel(), edges[-1])])
             a, weights = self.nodes(np.unique(edges))
             gain = -np.expm1(np.minimum(epsilon - self.loss(a, side), 0))
             total += (weights * np.exp(self.log_density(a)) * gain).sum()

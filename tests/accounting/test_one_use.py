@@ -66,6 +66,24 @@ def test_a_loss_that_barely_touches_epsilon():
         np.testing.assert_allclose(r2.epsilon(r2.R2DPGaussian(laws), deltas), epsilons, rtol=1e-8)
 
 
+@pytest.mark.never_below
+@pytest.mark.parametrize("law", [(0.5, 2.0, 0.25), (0.2, 3.0, 0.02), (0.240425, 1.022577, 0.43675)])
+def test_delta_is_never_below_where_the_loss_turns(law):
+    """Just past a local extremum, the loss crosses ε twice between two nodes of a rule."""
+    laws = r2.TwoPoint(*np.outer(law, np.ones(SIZE)))
+    pair, a = pairs(2, laws)[0], np.geomspace(1e-2, 30, 200_000).astype(np.longdouble)
+    loss = pair.loss(a, 1)
+    turns = np.flatnonzero(np.diff(np.sign(np.diff(loss)))) + 1
+    assert len(turns) == 2
+    for turn in turns:
+        inward = np.sign(loss[turn + 1] - loss[turn])
+        epsilons = (loss[turn] + inward * np.geomspace(1e-7, 3e-3, SIZE)).astype(float)
+        true = np.array([pair.delta(x, near=a[turn]) for x in epsilons])
+        found = r2.delta(r2.R2DPGaussian(laws), epsilons)
+        assert (found >= true).all()
+        np.testing.assert_allclose(found, true, rtol=1e-8, atol=1e-12)  # each loss is rounded up
+
+
 @KINDS
 def test_rdp_rises_and_delta_falls(power, kind):
     mechanism, orders = kind(LAWS), [1, 1 + 1e-8, 1.5, 2, 10, 1e3, 1e7, 1e13, np.inf]

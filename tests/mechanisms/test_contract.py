@@ -149,7 +149,7 @@ def test_batches_and_gradients(mechanism, x64):
     firsts = leaves[0] * jnp.array([1 - 1e-5, 1.0, 1 + 1e-5])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(cost)))(firsts)
     np.testing.assert_allclose(cost(firsts), values, rtol=1e-9)
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / (firsts[2] - firsts[0]), rel=1e-4)
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / (firsts[2] - firsts[0]), 1e-4)
 
 
 @each
