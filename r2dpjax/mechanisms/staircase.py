@@ -28,6 +28,7 @@ from r2dpjax.mechanisms.sensitivity import (
     sensitivity_field,
 )
 from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
+from r2dpjax.numerics.derivatives import first_derivative_only
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.special import log_exprel
 from r2dpjax.numerics.tracing import array_module
@@ -128,7 +129,9 @@ class Staircase(Mechanism):
 
     def draw_noise(self, key: Array, shape: Shape) -> Array:
         draws = standard_laplace(key, shape + self.batch_shape)
-        return jnp.sign(draws) * self.inverse_tail(-jnp.abs(draws))
+        # The quantile's kinks move with the parameters, which a second derivative would miss.
+        smooth = jax.tree.map(first_derivative_only, self)
+        return jnp.sign(draws) * smooth.inverse_tail(-jnp.abs(draws))
 
     def noise_entropy(self) -> Array:
         s = self._geometry()

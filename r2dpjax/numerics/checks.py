@@ -145,11 +145,13 @@ class Checked(eqx.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for former, name in cls.former_names.items():
-            defined = (vars(k).get(name) or vars(k).get(former) for k in cls.__mro__)
-            hook = next(filter(None, defined))
-            if not getattr(hook, "__isabstractmethod__", False):
-                setattr(cls, name, hook)
-                setattr(cls, former, hook)
+            owner = next((k for k in cls.__mro__ if {name, former} & vars(k).keys()), Checked)
+            # Any other `Checked` class has both names already, but a plain mixin does not.
+            if owner is cls or not issubclass(owner, Checked):
+                hook = vars(owner).get(name) or vars(owner)[former]
+                if not getattr(hook, "__isabstractmethod__", False):
+                    setattr(cls, name, hook)
+                    setattr(cls, former, hook)
 
     def rules(self) -> Iterator[Rule]:
         """Yield the conditions on this object's own fields. Extend it to relate fields."""

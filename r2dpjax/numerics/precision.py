@@ -3,15 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from r2dpjax.numerics.tracing import is_traced
-
-Real: TypeAlias = Any
-"""A real number or an array of them: Python, NumPy or JAX, concrete or traced."""
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -84,6 +84,15 @@ def test_quantile_gradient_is_pathwise(x64):
     np.testing.assert_allclose(jax.tree.leaves(gradient), [-0.3, -0.7 / 16, 0.75], rtol=1e-6)
 
 
+def test_a_staircase_sample_has_a_first_derivative_and_no_second(x64):
+    def mean_error(epsilon):
+        return abs(r2.Staircase(epsilon, step=0.3).sample(jax.random.key(0), 100_000)).mean()
+
+    exact = jax.grad(lambda epsilon: r2.Lp(1)(r2.Staircase(epsilon, step=0.3)))(1.0)
+    np.testing.assert_allclose(jax.grad(mean_error)(1.0), exact, rtol=0.02)
+    assert np.isnan(jax.grad(jax.grad(mean_error))(1.0))
+
+
 def test_density_integrates_to_one():
     mechanism = r2.R2DP(r2.TruncatedNormal(-30.0, 1.0, 0.0, 5.0))
     y = np.linspace(-25, 40, 2000)
