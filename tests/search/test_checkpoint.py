@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,13 +24,20 @@ def without_a_digest(columns):
     return buffer.getvalue()
 
 
+def load_from(checkpoint, data, like):
+    """Load as if the chunk's file held these bytes. Thousands of real writes would be slow."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "read_bytes", lambda _: bytes(data))
+        return checkpoint.load(0, like)
+
+
 def after_each_flip(checkpoint, data, like, places):
+    np.testing.assert_equal(load_from(checkpoint, data, like), like)
     for place in places:
         for bit in range(8):
             damaged = bytearray(data)
             damaged[place] ^= 1 << bit
-            (checkpoint.folder / "0.npz").write_bytes(damaged)
-            yield checkpoint.load(0, like)
+            yield load_from(checkpoint, damaged, like)
 
 
 def test_any_flipped_bit_or_lost_end_makes_a_chunk_missing(checkpoint):
@@ -40,9 +48,7 @@ def test_any_flipped_bit_or_lost_end_makes_a_chunk_missing(checkpoint):
     with np.load(path) as stored:
         np.testing.assert_equal(dict(stored), COLUMNS)
     assert not any(after_each_flip(checkpoint, data, COLUMNS, range(len(data))))
-    for length in range(len(data)):
-        path.write_bytes(data[:length])
-        assert checkpoint.load(0, COLUMNS) is None
+    assert not any(load_from(checkpoint, data[:end], COLUMNS) for end in range(len(data)))
 
 
 def test_no_flipped_bit_changes_what_a_chunk_without_a_digest_holds(checkpoint):

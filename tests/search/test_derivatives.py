@@ -54,9 +54,8 @@ def second_derivative_in_a_scan(value):
     return jax.grad(jax.grad(lambda x: jax.lax.map(value, x[None])[0]))
 
 
-@pytest.mark.parametrize(
-    "second", [jax.hessian, pytest.param(second_derivative_in_a_scan, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("second", [jax.hessian, second_derivative_in_a_scan])
 def test_a_familys_value_has_no_second_derivative_unless_its_shape_is_known(second):
     curvature = jax.jit(second(lambda e: r2.optimize(r2.Usefulness(0.1), e, family=r2.Gamma).value))
     assert np.isnan(curvature(7.0))

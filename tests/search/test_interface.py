@@ -76,7 +76,7 @@ STRICT = {
     "call",
     [
         lambda: r2.optimize(METRIC, np.linspace(1, 9, 5000)),  # in several threads
-        lambda: r2.optimize(METRIC, [1.0, 6.0], family=r2.Gamma),
+        pytest.param(lambda: r2.optimize(METRIC, [1, 6], family=r2.Gamma), marks=pytest.mark.slow),
         lambda: r2.sweep(r2.Usefulness, [5.0, -1.0], [1, 2], gamma=[0.1, 0.4])[...],
         lambda: r2.compare(METRIC, 5.0, family=None).solutions,
         lambda: r2.least_epsilon(METRIC, [0.9, 1.5]),

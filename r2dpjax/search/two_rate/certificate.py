@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +12,7 @@ from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.metrics.assumptions import is_function_of_loss, known_loss_kind
 from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric, Metric
 from r2dpjax.numerics.roots import implicit
+from r2dpjax.numerics.tracing import frozen
 from r2dpjax.search.guarantees import MARGIN, Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.two_rate.curve import Curve
@@ -52,11 +52,6 @@ def is_certifiable(problem: Problem) -> bool:
     The answer has a certificate only if the loss is also of a known kind.
     """
     return is_function_of_loss(problem.metric) and isinstance(problem.guarantee, Pure)
-
-
-def frozen(problem: Problem) -> Problem:
-    """Stop the gradients of a problem's arrays."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, problem)
 
 
 class Optimum(NamedTuple):
