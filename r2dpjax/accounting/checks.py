@@ -1,16 +1,20 @@
 """Whether a mechanism's cost can be computed without understating it."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.numerics.batches import map_parameters
 from r2dpjax.numerics.checks import check_type, enforce, magnitude_rule
-from r2dpjax.numerics.kernels import is_trusted, kernel, trusted
+from r2dpjax.numerics.kernels import is_trusted, trusted, widen
 from r2dpjax.numerics.types import Mask
 from r2dpjax.pairs import Pair
-from r2dpjax.pairs.rounding import SMALLEST
+
+_NORMAL_RANGE = 2e307
+"""A number within this factor of 1 is not subnormal, and neither is its reciprocal."""
 
 
 def accountable(mechanism: AbstractMechanism, count: Any = 1.0) -> Mask:
@@ -25,23 +29,25 @@ def accountable(mechanism: AbstractMechanism, count: Any = 1.0) -> Mask:
 
 def conditions_hold(mechanism: AbstractMechanism, count: Any = 1.0) -> Mask:
     """Enforce the mechanism's `accounting_rules`, and that XLA flushes no number of it to 0."""
-    rules = [magnitude_rule("compositions", count, 1 / SMALLEST)]
+    rules = [magnitude_rule("compositions", count, _NORMAL_RANGE)]
 
     def add_rule(name: str, value: Any, event_ndim: int) -> Any:
         if isinstance(value, float) or eqx.is_inexact_array(value):
-            rules.append(magnitude_rule(name, value, 1 / SMALLEST, event_ndim))
+            rules.append(magnitude_rule(name, value, _NORMAL_RANGE, event_ndim))
         return value
 
     map_parameters(add_rule, mechanism)
     return enforce(rules) & enforce(mechanism.accounting_rules())
 
 
-@kernel()
-def _pair(mechanism: AbstractMechanism) -> Pair:
-    return mechanism.pair()
-
-
 def pair_form(mechanism: AbstractMechanism) -> Pair:
     """Return the mechanism's pair with shapes for numbers, to tell what kind it is."""
+    leaves, structure = jax.tree.flatten(widen(mechanism))
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    return _pair_form(structure, *shapes)
+
+
+@functools.lru_cache(maxsize=256)
+def _pair_form(structure: Any, *leaves: Any) -> Pair:
     with trusted():
-        return eqx.filter_eval_shape(_pair, mechanism)
+        return eqx.filter_eval_shape(lambda m: m.pair(), jax.tree.unflatten(structure, leaves))

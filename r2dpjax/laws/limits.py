@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.laws.base import Law
+from r2dpjax.laws.point_mass import PointMass
 from r2dpjax.laws.structure import Fold
 from r2dpjax.numerics.checks import Rule, magnitude_rule
 from r2dpjax.numerics.types import Numeric
@@ -33,6 +34,8 @@ class _Scales(Fold[Array, list[Numeric]]):
 
 def rate_rules(law: Law) -> Iterator[Rule]:
     """Require that none of the law's scales can underflow in a product with a length."""
+    if type(law) is PointMass:  # ε is the one product rate · shift, which is kept from being 0
+        return iter(())
     with np.errstate(all="ignore"):  # a product out of range has a factor that is, too
         scales = _Scales()(law)
     return (magnitude_rule("each rate, scale and weight of the law", x, LIMIT) for x in scales)

@@ -18,7 +18,7 @@ from r2dpjax.mechanisms.sensitivity import (
     bounds,
     sensitivity_rules,
 )
-from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule
+from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule, magnitude_rule
 from r2dpjax.numerics.kernels import kernel, sampler
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.quadrature import leading, panels
@@ -26,6 +26,7 @@ from r2dpjax.numerics.roots import increasing_root
 from r2dpjax.numerics.types import ArrayLike, Exact, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
 
 LARGEST = float(np.finfo(np.float64).max)
@@ -145,6 +146,11 @@ class Mechanism(AbstractMechanism):
         if isinstance(self.sensitivity, VectorSensitivity):
             return self.vector_pair(change)
         return self.entry_pair(change.linf)
+
+    def accounting_rules(self) -> Iterator[Rule]:
+        # What is left of l1 after whole multiples of linf must not be flushed to 0.
+        lengths = jax.tree.leaves(self.sensitivity)
+        return (magnitude_rule("sensitivity", length, 1 / SMALLEST) for length in lengths)
 
     def checked_value(self, entries: list[Exact], shape: Shape) -> list[Exact]:
         if len(entries) > 1 and not isinstance(self.sensitivity, VectorSensitivity):

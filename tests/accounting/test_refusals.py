@@ -163,6 +163,7 @@ def test_a_cost_too_small_for_float64_is_not_zero():
         assert r2.rdp(mechanism, 2.0) > 0
     assert r2.rdp(r2.Laplace(1.0, r2.VectorSensitivity(linf=1e-200, l1=1.0)), 2.0) >= 1e-200
     assert r2.epsilon(r2.R2DP(r2.Gamma(2.0, 1.0), 1e-20)) >= 3e-20
+    assert r2.epsilon(r2.R2DP(r2.PointMass(1e-307), 1e-10)) > 0
 
 
 def test_a_device_without_float64_is_refused(monkeypatch):

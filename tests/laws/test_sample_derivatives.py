@@ -84,6 +84,7 @@ def test_gamma_draws_keep_their_cdf_from_tiny_shapes_to_huge():
     np.testing.assert_allclose(slopes[:20, 1:5, 0], (up - down) / (2 * step), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_noncentral_chi2_gradients_are_unbiased():
     df, centre = np.array([(0.01, 0.5), (0.5, 2.0), (1.0, 30.0), (1.01, 1.0), (7.0, 0.0)]).T
     law = r2.NoncentralChi2(df, centre)
