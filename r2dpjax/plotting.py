@@ -15,6 +15,7 @@ from r2dpjax.search.solvers.rows import ROWS
 
 FORMATS = ("png", "svg", "pdf")
 _MOST_PANELS = 12
+_EQUALLY_EVEN = 1e-9  # two values are even on both scales, up to rounding
 _SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
 
 
@@ -137,7 +138,7 @@ def _edges(values: np.ndarray) -> tuple[np.ndarray, str]:
     def unevenness(x: np.ndarray) -> float:
         return float(np.diff(x).std() / np.diff(x).mean())
 
-    log = values[0] > 0 and unevenness(np.log(values)) < unevenness(values) - 1e-9
+    log = values[0] > 0 and unevenness(np.log(values)) < unevenness(values) - _EQUALLY_EVEN
     x = np.log(values) if log else values
     edges = np.convolve(np.pad(x, 1, mode="reflect", reflect_type="odd"), [0.5, 0.5], "valid")
     return (np.exp(edges), "log") if log else (edges, "linear")

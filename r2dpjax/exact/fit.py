@@ -22,6 +22,12 @@ _LOG_TAIL = -37.0
 _LOG_REACH = 80.0
 """... or for this many e-folds beyond its scale, whichever comes first."""
 
+_GOOD_FIT = 1e-7
+"""A smaller relative error is far below the widening that a stand-in gets anyway."""
+
+_LEAST_WEIGHT = 1e-12
+"""Each rate's column peaks at 1, so with a smaller weight it adds nothing anywhere."""
+
 
 @kernel()
 def _derivatives(law: Law, t: ArrayLike) -> tuple[Array, Array, Array]:
@@ -64,7 +70,7 @@ def fit(law: Law, shift: float) -> tuple[np.ndarray, np.ndarray, float]:
         rates, probs, error = _solve(np.unique(candidates), x, log_tail, slope)
         if error < best[2]:
             best = rates, probs, error
-        if not 1e-7 < error < np.inf:
+        if not _GOOD_FIT < error < np.inf:
             break
         candidates = np.outer(rates, np.exp(spacing * np.arange(-2, 3))).ravel()
     return best
@@ -81,6 +87,6 @@ def _solve(
         weights, _ = nnls(columns, np.ones(len(columns)), maxiter=30 * len(rates))
     except RuntimeError:  # no convergence
         return rates, rates, np.inf
-    used = weights > 1e-12  # each column peaks at 1, so the rest add nothing anywhere
+    used = weights > _LEAST_WEIGHT
     probs = np.maximum(weights[used] * np.exp(-peaks[used]), np.finfo(float).tiny)
     return rates[used], probs / probs.sum(), float(np.abs(columns @ weights - 1).max())

@@ -36,6 +36,9 @@ _HEIGHTS = _STEP * (np.arange(36) + 0.5)
 _FAR_SADDLE = 1e7
 """Past this m the logarithm is below -m²/2, and the integral only changes its last digits."""
 
+_SADDLE_TOLERANCE = 1e-9
+"""Every contour gives the same integral, so the saddle point need not be exact."""
+
 _AGREEMENT = 1e-11
 """Two contours give the same logarithm to this, relatively, unless the formula is unfit."""
 
@@ -98,7 +101,7 @@ def _saddle(rate: _Alternative, x: Array) -> Array:
         m = jnp.exp(log_m)
         return log_m - jnp.log(x * value_and_slope(rate.log_mgf, -x * m)[1] + 4 / m)
 
-    return jnp.exp(find_root(residual, jnp.full(x.shape, 0.7), 0.69, 350.0, tolerance=1e-9))
+    return jnp.exp(find_root(residual, jnp.full(x.shape, 0.7), 0.69, 350.0, _SADDLE_TOLERANCE))
 
 
 def _along(rate: _Alternative, x: Array, m: Array, *, tail: bool) -> Array:

@@ -29,6 +29,9 @@ _WHOLE_POWER = 1e-3
 _GROWTH_ROUNDING = 1e-11
 """The fitted growth is rounded up by this, so that a borderline integral counts as divergent."""
 
+_NEAREST_SHARE, _NEAREST_TO_ZERO = 1e-10, 1e-30
+"""How close a pole is approached. At this share of a breakpoint, a distance keeps six digits."""
+
 _POLE_DISTANCES = np.array([1.0, 10.0, 100.0])
 _POLE_RATIO = 9.99
 """1/distance grows tenfold at each of those steps. The rest allows for rounding of the distance."""
@@ -77,7 +80,8 @@ def log_of_infinite_loss(loss: Loss, x: Array, log_density: Array) -> Array:
 def has_pole(loss: Loss, breakpoints: Array) -> Array:
     """Say whether the loss grows like 1/distance, or faster, toward 0 or toward a breakpoint."""
     points = jnp.append(0.0, jnp.abs(jax.lax.stop_gradient(breakpoints)))
-    nearest = jnp.where(points > 0, 1e-10 * points, 1e-30) * np.array([[1.0], [-1.0]])
+    sides = np.array([[1.0], [-1.0]])
+    nearest = sides * jnp.where(points > 0, _NEAREST_SHARE * points, _NEAREST_TO_ZERO)
     near, middle, far = jax.lax.stop_gradient(
         loss(points + _POLE_DISTANCES[:, None, None] * nearest)
     )

@@ -24,6 +24,12 @@ if TYPE_CHECKING:
 STEEPEST = 700.0
 """The largest ε for which e^ε is still well inside float64."""
 
+_VISIBLE_SHARE = 1e-9
+"""Next to a mass at infinite loss, a far smaller share of δ would be lost in rounding."""
+
+_TANGENT_TOLERANCE = 1e-10
+"""At a corner of the curve, a line that misses by this share of the largest ε is as far under."""
+
 
 def worse(pair: "Pair", cost: Callable[["Pair"], Numeric]) -> Array:
     """Return the larger cost of removing a record and of adding one."""
@@ -62,8 +68,7 @@ def span(pair: "Pair", negligible: Numeric | None = None) -> Array:
     largest = pair.largest_loss()
     if negligible is None:
         return jnp.minimum(largest, STEEPEST)
-    # Next to a mass at infinite loss, a far smaller share of δ would be lost in rounding.
-    delta = jnp.minimum(pair.infinite_mass() * (1 + 1e-9) + negligible, 1 - FEW_ULPS)
+    delta = jnp.minimum(pair.infinite_mass() * (1 + _VISIBLE_SHARE) + negligible, 1 - FEW_ULPS)
     reach = jnp.minimum(pair.epsilon(delta), STEEPEST)
     return jnp.where(largest < jnp.inf, largest, reach)
 
@@ -94,4 +99,4 @@ def tangent_epsilons(pair: "Pair", alpha: Array) -> Array:
 
     # As a share of the largest loss, a line that touches at a corner moves with that corner.
     guess = jnp.broadcast_to(1 / (2 + fixed), shape)
-    return top * find_root(residual, guess, 0.0, 1.0, tolerance=1e-10)
+    return top * find_root(residual, guess, 0.0, 1.0, tolerance=_TANGENT_TOLERANCE)

@@ -18,6 +18,7 @@ from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.quadrature import panels
 from r2dpjax.numerics.roots import find_root, increasing_root
 from r2dpjax.pairs.renyi import epsilon_at_order, from_log_excess, log_weight
+from r2dpjax.pairs.rounding import FEW_ULPS
 
 # Panel edges in log(distance / scale).
 _OUTWARD = np.concatenate([[-9, -6, -4, -2.5], np.arange(-1.5, 7, 0.2), np.arange(7, 31), [34, 40]])
@@ -31,6 +32,17 @@ _LEAST_LOG_DENSITY = -1e7
 """Below this, a difference of two log-densities is mostly rounding."""
 
 _LEAST_LOSS = 1e-100  # keeps log(loss) finite
+
+_ORDER_RANGE = (1e-9, 1e9)
+"""Beyond these values of order - 1, the divergence is at its limit as far as a search can tell."""
+
+_DELTA_FLOOR = 1e-9
+"""This share of δ is always spent, which keeps its logarithm finite past the largest loss."""
+
+_LEAST_GUESS = 1e-9  # of ε, where no loss is as likely as δ
+
+_ROOT_TOLERANCE = 1e-11
+"""In log ε. A coarser root would make the constraint rough for a line search."""
 
 
 class CostEstimate(NamedTuple):
@@ -66,7 +78,7 @@ class CostEstimate(NamedTuple):
 
     def renyi(self, t: Array) -> Array:
         """Estimate the Rényi DP of order 1 + t."""
-        t, loss = jnp.clip(t, 1e-9, 1e9), self.loss
+        t, loss = jnp.clip(t, *_ORDER_RANGE), self.loss
         log_excess = logsumexp(self.log_mass + t * loss + log_weight(t, loss), axis=-1)
         return (self.entries * from_log_excess(t, log_excess)).max()
 
@@ -76,10 +88,10 @@ class CostEstimate(NamedTuple):
         def excess(log_epsilon: Array) -> Array:
             share = -jnp.expm1(jnp.minimum(jnp.exp(log_epsilon) - self.loss, 0.0))
             spent = (jnp.exp(self.log_mass) * share).sum()
-            return jnp.log(delta) - jnp.log(spent + 1e-9 * delta)
+            return jnp.log(delta) - jnp.log(spent + _DELTA_FLOOR * delta)
 
-        guess = jnp.log(jnp.where(self.log_mass > jnp.log(delta), self.loss, 1e-9).max())
-        return jnp.exp(increasing_root(excess, guess, -40.0, 20.0, 1e-11))
+        guess = jnp.log(jnp.where(self.log_mass > jnp.log(delta), self.loss, _LEAST_GUESS).max())
+        return jnp.exp(increasing_root(excess, guess, -40.0, 20.0, _ROOT_TOLERANCE))
 
     def many_uses(self, delta: Array, count: Array) -> Array:
         """Estimate ε by the Rényi route, at the best order."""
@@ -93,6 +105,6 @@ class CostEstimate(NamedTuple):
         def stationarity(log_t: Array) -> Array:
             # This has the sign of the bound's slope, and is nearly linear in log t.
             slope = jax.jvp(lambda y: bound(*fixed, y), (log_t,), (jnp.ones(()),))[1]
-            return jnp.log(jnp.maximum(1 - jnp.exp(log_t) * slope / jnp.log(fixed[1]), 1e-15))
+            return jnp.log(jnp.maximum(1 - jnp.exp(log_t) * slope / jnp.log(fixed[1]), FEW_ULPS))
 
         return bound(self, delta, count, find_root(stationarity, jnp.ones(()), -10.0, 20.0, 1e-4))

@@ -25,6 +25,12 @@ a tiny target it outweighs `MARGIN`."""
 LARGEST_MARGIN = 1e-4
 """The most that is given up for that. If it is not enough, the closing check says so."""
 
+_ROOT_TOLERANCE = 1e-11
+"""How finely a calibration finds log(factor): well inside `MARGIN`, so that its result holds."""
+
+_START_TOLERANCE = 1e-4
+"""The same for an estimated cost, which only places a search's starting point."""
+
 
 class Guarantee(eqx.Module):
     """``compositions`` uses of the mechanism may cost ``epsilon`` in all."""
@@ -60,7 +66,7 @@ class Guarantee(eqx.Module):
             return jnp.log(jnp.maximum(spent / self.epsilon, 1e-300)) + self._margin()
 
         centre = jax.lax.stop_gradient(jnp.log(guess))
-        tolerance = 1e-4 if estimated else 1e-11
+        tolerance = _START_TOLERANCE if estimated else _ROOT_TOLERANCE
         return jnp.exp(increasing_root(overspend, centre, centre - 200, centre + 200, tolerance))
 
     def _margin(self) -> Array:

@@ -18,6 +18,9 @@ FORMAT, VERSION = "r2dpjax.checkpoint", 1
 
 Columns = dict[str, np.ndarray]
 
+_PROBE_ROUNDING = 1e-9
+"""One metric's values may differ by this much, relatively, between devices and JAX versions."""
+
 _DIGEST_SIZE = 64  # SHA-256 in hexadecimal
 _NO_COMMENT = re.compile(rb"PK\x05\x06.{16}\x00\x00", re.DOTALL)  # a ZIP file's last 22 bytes
 
@@ -63,7 +66,8 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"cannot read the checkpoint {manifest}: {error}. {remedy}") from None
         if not differing and not (
-            len(stored) == len(probes) and np.allclose(stored, probes, 1e-9, 0, equal_nan=True)
+            len(stored) == len(probes)
+            and np.allclose(stored, probes, _PROBE_ROUNDING, 0, equal_nan=True)
         ):
             differing = ["metric or optimizer"]
         if differing:
