@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 
 from r2dpjax.apps.noise import Noise, Options, Release, entries
 from r2dpjax.apps.records import Categories, table
-from r2dpjax.io.containers import Records
+from r2dpjax.io.containers import Records, read_adjacency
 from r2dpjax.numerics.checks import check_count
 
 MOST_NODES = 10**7
@@ -17,9 +17,10 @@ MOST_NODES = 10**7
 def degree_sequence(edges: Records, nodes: int | Records, **noise: Unpack[Options]) -> Release:
     """Estimate the degrees of an undirected graph, in increasing order.
 
-    ``edges`` holds a pair of nodes per row, or is a networkx graph. ``nodes`` is public: their
-    labels, or their number if they are labelled from 0. Directions are ignored, and loops, repeats
-    and edges with an unknown end are left out.
+    ``edges`` holds a pair of nodes per row, or is a networkx graph, or a SciPy sparse adjacency
+    matrix of three or more nodes. ``nodes`` is public: their labels, or their number if they are
+    labelled from 0. Directions and weights are ignored, and loops, repeats and edges with an
+    unknown end are left out.
 
     Neighbours differ in one edge. That raises two degrees by 1, and so two entries of the
     sorted sequence: the last of each run of equal degrees. The estimate is the isotonic
@@ -30,14 +31,24 @@ def degree_sequence(edges: Records, nodes: int | Records, **noise: Unpack[Option
     """
     if getattr(nodes, "ndim", None) == 0 or not isinstance(nodes, Iterable):
         nodes = np.arange(check_count("nodes", nodes, most=MOST_NODES))
-    labels, ends = Categories(nodes, "nodes"), table(edges, 2, "edges")
-    if ends.width != 2:
-        raise ValueError(f"edges must have 2 columns, one for each end, got {ends.width}")
-    size = labels.size
-    low, high = np.sort([labels.locate(ends.column(i)) for i in range(2)], axis=0)
+    labels = Categories(nodes, "nodes")
+    size, (low, high) = labels.size, np.sort(_ends(edges, labels), axis=0)
     source = Noise(entries(2, 1), noise)
 
     distinct = np.unique((low * size + high)[(low >= 0) & (low < high)])
     degrees = np.bincount(np.concatenate(np.divmod(distinct, size)), minlength=size)
     noisy = source.add(np.sort(degrees))
     return source.result(np.clip(isotonic_regression(noisy).x, 0, size - 1), noisy)
+
+
+def _ends(edges: Records, nodes: Categories) -> np.ndarray:
+    """Return two rows, with the position of each edge's ends among the nodes, or -1."""
+    if (positions := read_adjacency(edges, nodes.size)) is not None:
+        return positions
+    ends = table(edges, 2, "edges")
+    if ends.width != 2:
+        raise ValueError(
+            f"edges must have 2 columns, one for each end, got {ends.width}. An adjacency matrix "
+            f"must be SciPy sparse, with a row and a column for each of the {nodes.size} nodes."
+        )
+    return np.array([nodes.locate(ends.column(i)) for i in range(2)])

@@ -92,6 +92,16 @@ def read_table(data: Any, width: int | None, name: str) -> Table:
     return _from_rows(objects(from_array(array).tolist()), width, name, typed=True)
 
 
+def read_adjacency(data: Any, size: int) -> np.ndarray | None:
+    """Return the rows and columns of a sparse square matrix's entries that are not 0.
+
+    The result is None for anything else, and for two columns, which make a table of edges.
+    """
+    if not sparse.issparse(data) or data.shape != (size, size) or size == 2:
+        return None
+    return np.array(_widened(data).tocsr().nonzero(), np.int64)  # CSR adds up repeated entries
+
+
 def as_frame(data: Any, name: str) -> Table | None:
     """Return the columns of a dataframe, Dataset or sparse matrix, or None for anything else."""
     if isinstance(data, list | tuple | np.ndarray):

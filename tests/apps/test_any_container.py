@@ -14,6 +14,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from scipy import sparse
 
 from r2dpjax import apps
 from tests.io.containers import COLUMNS, COMMON, ODD, SAMPLES, TABLES, build
@@ -154,3 +155,19 @@ def test_degrees_of_a_networkx_graph(kind):
     for edges in (graph, graph.edges, graph.edges(data=True), nx.to_pandas_edgelist(graph)):
         degrees = apps.degree_sequence(edges, simple.nodes, **SHARP).value
         assert degrees == pytest.approx(sorted(dict(simple.degree).values()))
+
+
+@pytest.mark.parametrize("layout", ["csr", "coo", "dok", "dia"])
+def test_degrees_of_a_sparse_adjacency_matrix(layout):
+    graph = nx.karate_club_graph()  # its edges have weights
+    matrix = nx.to_scipy_sparse_array(graph)
+    for edges in (matrix, sparse.triu(matrix), matrix + sparse.eye_array(len(graph))):
+        degrees = apps.degree_sequence(edges.asformat(layout), graph.nodes, **SHARP).value
+        assert degrees == pytest.approx(sorted(dict(graph.degree).values()))
+    with pytest.raises(ValueError, match="each of the 5 nodes"):
+        apps.degree_sequence(matrix, 5, **SHARP)
+
+
+def test_a_stored_zero_is_no_edge():
+    matrix = sparse.coo_array(([0.0, 1.0, -1.0, np.nan], ([0, 0, 0, 1], [1, 2, 2, 2])), (3, 3))
+    assert apps.degree_sequence(matrix, 3, **SHARP).value == pytest.approx([0, 1, 1])
