@@ -12,6 +12,7 @@ from r2dpjax.metrics.base import (
     LossMetric,
     Metric,
     TwoBasinMetric,
+    definition,
     definition_depth,
 )
 
@@ -61,7 +62,6 @@ def _is_unchanged(kind: type, author: type) -> bool:
     """Compare a class with its first concrete ancestor under the one that made a statement."""
     lineage = (base for base in reversed(kind.__mro__) if issubclass(base, author))
     original = next(base for base in lineage if not inspect.isabstract(base))
-    return all(
-        inspect.getattr_static(kind, name, None) is inspect.getattr_static(original, name, None)
-        for name in _DEFINING
+    return kind is original or all(
+        definition(kind, name) is definition(original, name) for name in _DEFINING
     )

@@ -88,6 +88,16 @@ def _expm1_tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]
     return tangents[0] * jnp.exp(inputs[0])
 
 
+def inverse_power_of_two(x: Array) -> Array:
+    """Return the power of two that takes a positive x into [1, 2), with no derivatives.
+
+    Scaling by it rounds nothing. It is made from x's exponent bits, as XLA would not fuse a
+    division with what follows.
+    """
+    exponent = jax.lax.stop_gradient(x).view(jnp.int64) >> 52
+    return ((2 * 1023 - exponent) << 52).view(jnp.float64)
+
+
 def log_mix(probs: Sequence[Numeric], logs: Sequence[Numeric]) -> Array:
     """Return log(sum of p * e^l) for probabilities that add up to 1.
 

@@ -18,7 +18,7 @@ from jax.lax import stop_gradient
 
 from r2dpjax.laws import laplace_mixture
 from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
-from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.special import expm1, inverse_power_of_two
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.gaussian import GaussianPair
@@ -40,9 +40,9 @@ def _shift_epsilon(law: Law, shift: Array) -> Array:
 def _initial_slope(law: Law) -> Array:
     """Return ε′(0) = K′(0) + K″(0)/K′(0)."""
     # K″ is taken in units of the mean, since the square of a small rate underflows.
-    zero, unit = jnp.zeros(law.batch_shape), stop_gradient(mean_rate(law))
-    mean, ratio = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (1 / unit,))
-    return mean + ratio * (unit / mean)
+    zero, factor = jnp.zeros(law.batch_shape), inverse_power_of_two(mean_rate(law))
+    mean, variance = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (factor,))
+    return mean + variance / (mean * factor)
 
 
 def _rounded_up(law: Law, epsilon: Array, entries: Array | float, total: Array) -> Array:

@@ -43,6 +43,8 @@ def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:
 def _chunk(cases: Problem, start: int, size: int) -> Problem:
     """Return ``size`` problems from ``start`` on. Those past the end are marked invalid."""
     taken = jax.tree.map(lambda x: padded(x[start : start + size], size), cases)
+    if start + size <= len(cases.valid):
+        return taken
     real = np.arange(start, start + size) < len(cases.valid)
     return dataclasses.replace(taken, valid=taken.valid & real)
 
