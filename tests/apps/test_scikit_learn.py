@@ -35,7 +35,8 @@ CHECKS = list(
 
 
 @pytest.mark.parametrize(("model", "check"), CHECKS, ids=[x.func.__name__ for _, x in CHECKS])
-def test_estimator_check(model, check):
+def test_estimator_check(model, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or the check on NumPy's array API skips itself
     if check.func.__name__ in EXPECTED_FAILURES:
         with pytest.raises((AssertionError, TypeError)):
             check(model)

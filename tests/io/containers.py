@@ -74,7 +74,8 @@ ODD = [
     *("", "NA", "1e999", "9" * 5000, "a\0", "2020-13-45", b"\xff", -3, 2**63, 10**400, math.inf),
     *(1j, Decimal("sNaN"), Decimal("1e5000"), Fraction(1, 3), np.float32(0.3), pd.NA, pd.NaT),
     *(dt.date(1, 1, 1), dt.datetime(2021, 1, 1, tzinfo=dt.UTC), dt.datetime(9999, 1, 1, 1)),
-    *(pd.Timestamp("2021-01-01 00:00:00.000000001"), np.datetime64("NaT"), dt.timedelta(3)),
+    *(pd.Timestamp("2021-01-01 00:00:00.000000001"), dt.timedelta(3)),
+    np.datetime64("NaT", "s"),
     *([1, [2]], (), {"a": 1}, np.ones(1), np.ma.masked, np.longdouble("1e400"), Hostile()),
 ]
 
