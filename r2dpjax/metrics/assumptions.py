@@ -12,7 +12,6 @@ from r2dpjax.metrics.base import (
     LossMetric,
     Metric,
     TwoBasinMetric,
-    definition,
     definition_depth,
 )
 
@@ -63,5 +62,6 @@ def _is_unchanged(kind: type, author: type) -> bool:
     lineage = (base for base in reversed(kind.__mro__) if issubclass(base, author))
     original = next(base for base in lineage if not inspect.isabstract(base))
     return kind is original or all(
-        definition(kind, name) is definition(original, name) for name in _DEFINING
+        inspect.getattr_static(kind, name, None) is inspect.getattr_static(original, name, None)
+        for name in _DEFINING
     )

@@ -2,6 +2,7 @@
 
 import abc
 import enum
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -34,19 +35,11 @@ class Scaling(NamedTuple):
     value_is_length: bool
 
 
-def definition(kind: type, name: str) -> object:
-    """Return a class's member as written, or None. `inspect.getattr_static` is much slower."""
-    for base in kind.__mro__:
-        if name in vars(base):
-            return vars(base)[name]
-    return None
-
-
 def definition_depth(kind: type, *names: str) -> int:
     """Return how far up the method resolution order the newest of these members was written."""
 
     def depth(name: str) -> int:
-        member = definition(kind, name)
+        member = inspect.getattr_static(kind, name)
         return max(i for i, base in enumerate(kind.__mro__) if vars(base).get(name) is member)
 
     return min(depth(name) for name in names if hasattr(kind, name))

@@ -41,8 +41,8 @@ def _initial_slope(law: Law) -> Array:
     """Return ε′(0) = K′(0) + K″(0)/K′(0)."""
     # K″ is taken in units of the mean, since the square of a small rate underflows.
     zero, factor = jnp.zeros(law.batch_shape), inverse_power_of_two(mean_rate(law))
-    mean, variance = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (factor,))
-    return mean + variance / (mean * factor)
+    mean, scaled_variance = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (factor,))
+    return mean + scaled_variance / (mean * factor)
 
 
 def _rounded_up(law: Law, epsilon: Array, entries: Array | float, total: Array) -> Array:
