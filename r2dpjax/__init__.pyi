@@ -1,4 +1,5 @@
 from . import apps as apps
+from .accounting import calibrate as calibrate
 from .accounting import can_beat_laplace as can_beat_laplace
 from .accounting import delta as delta
 from .accounting import epsilon as epsilon
@@ -6,6 +7,7 @@ from .accounting import pld as pld
 from .accounting import rdp as rdp
 from .accounting import rdp_bound as rdp_bound
 from .accounting import tradeoff as tradeoff
+from .accounting import zcdp as zcdp
 from .files import load as load
 from .files import save as save
 from .laws import Free as Free
@@ -21,13 +23,16 @@ from .laws import TwoPoint as TwoPoint
 from .laws import Uniform as Uniform
 from .mechanisms import R2DP as R2DP
 from .mechanisms import AbstractMechanism as AbstractMechanism
+from .mechanisms import ApproximateDP as ApproximateDP
 from .mechanisms import Gaussian as Gaussian
+from .mechanisms import L2Sensitivity as L2Sensitivity
 from .mechanisms import Laplace as Laplace
 from .mechanisms import Mechanism as Mechanism
 from .mechanisms import R2DPExponential as R2DPExponential
 from .mechanisms import R2DPGaussian as R2DPGaussian
 from .mechanisms import RandomizedResponse as RandomizedResponse
 from .mechanisms import Staircase as Staircase
+from .mechanisms import Subsampled as Subsampled
 from .mechanisms import TruncatedLaplace as TruncatedLaplace
 from .mechanisms import VectorSensitivity as VectorSensitivity
 from .metrics import Entropy as Entropy

@@ -9,14 +9,19 @@ from jax import Array
 
 from r2dpjax.accounting.checks import accountable, pair_form
 from r2dpjax.accounting.conversion import EPSILONS, renyi_delta, renyi_epsilon
-from r2dpjax.accounting.distribution import Composition
+from r2dpjax.accounting.numerical import (
+    DELTA_BY_DISTRIBUTIONS,
+    EPSILON_BY_DISTRIBUTIONS,
+    Distributions,
+    compose,
+)
 from r2dpjax.accounting.uses import Uses, add_up, basic_composition
 from r2dpjax.mechanisms import AbstractMechanism, Gaussian
-from r2dpjax.numerics.batches import member
-from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, Rule, check, nan_unless
+from r2dpjax.mechanisms.subsampled import without_sure_sampling
+from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.tracing import is_concrete, is_traced
+from r2dpjax.numerics.tracing import is_known, is_traced
 from r2dpjax.numerics.types import ArrayLike, Mask, Shape
 from r2dpjax.pairs import Pair, profile
 from r2dpjax.pairs.gaussian import GaussianPair
@@ -41,14 +46,14 @@ class _Routes(NamedTuple):
 
     exact: Callable[[AbstractMechanism, Array], Array]
     renyi: Callable[[Uses, Array], Array]
-    pld: Callable[[Composition, float], float]
+    pld: Distributions
 
 
-_TO_EPSILON = _Routes(_exact_epsilon, renyi_epsilon, Composition.epsilon)
-_TO_DELTA = _Routes(_exact_delta, renyi_delta, Composition.delta)
+_TO_EPSILON = _Routes(_exact_epsilon, renyi_epsilon, EPSILON_BY_DISTRIBUTIONS)
+_TO_DELTA = _Routes(_exact_delta, renyi_delta, DELTA_BY_DISTRIBUTIONS)
 
 
-def _as_uses(mechanism: Mechanisms, compositions: ArrayLike, method: str) -> tuple[Uses, Mask]:
+def as_uses(mechanism: Mechanisms, compositions: ArrayLike, method: str) -> tuple[Uses, Mask]:
     """Check the arguments, and return the uses and which traced elements of them are valid."""
     if method not in ("best", "basic", "renyi", "pld"):
         raise ValueError(f'method must be "best", "basic", "renyi" or "pld", got {method!r}')
@@ -64,16 +69,10 @@ def _as_uses(mechanism: Mechanisms, compositions: ArrayLike, method: str) -> tup
                 f"mechanisms, got {len(counts)}"
             )
     counts = [check("compositions", count, NON_NEGATIVE) for count in counts]
-    uses = list(zip(mechanisms, counts, strict=True))
     valid: Mask = True
-    for use in uses:
+    for use in zip(mechanisms, counts, strict=True):
         valid = valid & accountable(*use)
-    return uses, valid
-
-
-def _is(value: Array, number: float) -> bool:
-    """Say whether every element is known, without tracing, to be that number."""
-    return not is_traced(value) and bool(np.all(value == number))
+    return list(zip(map(without_sure_sampling, mechanisms), counts, strict=True)), valid
 
 
 @kernel()
@@ -88,7 +87,7 @@ def _joint_distance(uses: Uses) -> Array:
 
 def _exactly(routes: _Routes, uses: Uses, given: Array) -> Array | None:
     """Return the exact answer, if a single pair of outputs describes all the uses."""
-    if len(uses) == 1 and _is(uses[0][1], 1) and pair_form(uses[0][0]).has_tight_delta:
+    if len(uses) == 1 and is_known(uses[0][1], 1) and pair_form(uses[0][0]).has_tight_delta:
         return routes.exact(uses[0][0], given) * uses[0][1]
     if not all(pair_form(mechanism).is_gaussian for mechanism, _ in uses):
         return None
@@ -103,23 +102,7 @@ def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shap
         return routes.renyi(uses, given)
     if method == "best" and (exact := _exactly(routes, uses, given)) is not None:
         return exact
-    if not is_concrete(uses, given):
-        raise TypeError(
-            "composing privacy loss distributions runs on the host, so it cannot be used under "
-            'jit, grad or vmap. Pass method="renyi", which can.'
-        )
-    for _, count in uses:
-        whole = count == count.round()
-        Rule("compositions", count, whole, 'whole, or use method="renyi"').enforce()
-    full = np.broadcast_shapes(shape, np.shape(given))
-    result, givens = np.empty(full), np.broadcast_to(given, full)
-    for index in np.ndindex(full):
-        if shape or not any(index):
-            total = Composition(member(uses, full, index))
-        result[index] = routes.pld(total, float(givens[index]))
-    if method == "pld":
-        return jnp.asarray(result)
-    return jnp.minimum(result, routes.renyi(uses, given))
+    return compose(routes.pld, routes.renyi if method == "best" else None, uses, given, shape)
 
 
 def _masked(result: Array, valid: Mask, largest: Array, given: Array) -> Array:
@@ -143,24 +126,24 @@ def epsilon(
         delta: In [0, 1]. At 0 the result is the pure ε, which is inf for Gaussian noise.
         compositions: How many times it is used. For a list, one number or one for each.
         method: ``"basic"`` adds up the pure ε, or for bounded noise its ε and δ. ``"renyi"`` adds
-            up Rényi DP and converts it at the best order. ``"pld"`` convolves privacy loss
-            distributions on the host.
-            ``"best"`` is the least of them, and is exact for one use with a scalar sensitivity
-            and for plain Gaussian noise.
+            up Rényi DP and converts it at the best order. ``"pld"`` composes privacy loss
+            distributions. ``"best"`` is the least of them, and is exact for one use with a scalar
+            sensitivity and for plain Gaussian noise.
 
-    The exact cases, ``"basic"`` and ``"renyi"`` work under jit, grad and vmap, and the last two
-    take any real ``compositions``.
+    Arrays broadcast. Every method works under jit, grad and vmap, with derivatives in the
+    mechanism's parameters, ``delta`` and ``compositions``. Where distributions are composed there
+    are only first derivatives, and higher ones are NaN.
 
     >>> import r2dpjax as r2
     >>> m = r2.R2DP(r2.Gamma(4.0, 0.02))
     >>> print(epsilon(m).round(6), epsilon(m, delta=1e-6, compositions=100).round(2))
     0.099013 3.73
     """
-    uses, valid = _as_uses(mechanism, compositions, method)
+    uses, valid = as_uses(mechanism, compositions, method)
     delta = check("delta", delta, PROBABILITY)
     largest, floor = map(refuse_nan, basic_composition(uses))
     result = jnp.where(delta < floor, jnp.inf, largest)
-    if not (method == "basic" or _is(delta, 0) or not uses):
+    if not (method == "basic" or is_known(delta, 0) or not uses):
         found = _account(_TO_EPSILON, uses, delta, method, largest.shape)
         result = jnp.where(result < found, result, found)
     return refuse_nan(_masked(result, valid, largest, delta))
@@ -180,7 +163,7 @@ def delta(
     >>> print(delta(r2.R2DP(r2.Gamma(2.0, 1.0)), [0.0, 0.5, 3.0]).round(6))
     [0.555556 0.426336 0.      ]
     """
-    uses, valid = _as_uses(mechanism, compositions, method)
+    uses, valid = as_uses(mechanism, compositions, method)
     epsilon = check("epsilon", epsilon, EPSILONS)
     largest, floor = map(refuse_nan, basic_composition(uses))
     found = jnp.ones(())

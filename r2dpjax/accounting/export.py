@@ -11,6 +11,7 @@ from r2dpjax.accounting.checks import accountable
 from r2dpjax.accounting.distribution import MOST_USES, Composition, LossSum
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
+from r2dpjax.mechanisms.subsampled import without_sure_sampling
 from r2dpjax.numerics.checks import POSITIVE, check
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.tracing import is_concrete
@@ -42,6 +43,7 @@ def pld(mechanism: AbstractMechanism, discretization: float = 1e-4) -> "PrivacyL
     from r2dpjax.accounting.pmf import ConservativePmf
 
     accountable(mechanism)
+    mechanism = without_sure_sampling(mechanism)
     step = check("discretization", discretization, POSITIVE)
     if not is_concrete(mechanism, step):
         raise TypeError("pld runs on the host: call it outside jit, grad and vmap")

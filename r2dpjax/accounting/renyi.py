@@ -10,6 +10,7 @@ from r2dpjax.accounting.checks import accountable, pair_form
 from r2dpjax.accounting.pure import pure_epsilon
 from r2dpjax.laws.derivative_check import is_built_in
 from r2dpjax.mechanisms import AbstractMechanism
+from r2dpjax.mechanisms.subsampled import without_sure_sampling
 from r2dpjax.numerics.checks import Interval, nan_unless
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
@@ -62,7 +63,7 @@ def rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
     [0.848392 1.293013 2.079442]
     """
     valid = accountable(mechanism)
-    return refuse_nan(nan_unless(_rdp(mechanism, order), valid))
+    return refuse_nan(nan_unless(_rdp(without_sure_sampling(mechanism), order), valid))
 
 
 @kernel(order=ORDERS)

@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,10 @@ from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs import Pair
+from r2dpjax.pairs.profile import larger
 from r2dpjax.pairs.spread import any_infinite, times
+
+T = TypeVar("T")
 
 Use: TypeAlias = tuple[AbstractMechanism, Array]
 """A mechanism, and the number of times that it is used."""
@@ -22,7 +25,7 @@ Use: TypeAlias = tuple[AbstractMechanism, Array]
 Uses: TypeAlias = Sequence[Use]
 
 
-def _groups(uses: Uses) -> list[list[Use]]:
+def groups(uses: Uses) -> list[list[Use]]:
     """Gather the uses of one structure and shape, so that a long list compiles only once."""
     groups = defaultdict(list)
     for use in uses:
@@ -31,32 +34,41 @@ def _groups(uses: Uses) -> list[list[Use]]:
     return list(groups.values())
 
 
+def stacked(function: Callable[[Use], T], group: Uses, *, in_turn: bool = False) -> T:
+    """Apply a function to each use in a group, along a new first axis: at once, or in turn."""
+    if len(group) == 1:
+        return jax.tree.map(lambda x: x[None], function(group[0]))
+    stack = jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *group)
+    if not in_turn:
+        return eqx.filter_vmap(function)(stack)
+    arrays, rest = eqx.partition(stack, eqx.is_array)
+    return jax.lax.map(jax.checkpoint(lambda use: function(eqx.combine(use, rest))), arrays)
+
+
+def has_two_directions(uses: Uses) -> bool:
+    """Say whether adding a record can cost something else than removing one."""
+    pairs = [group[0][0].pair() for group in groups(uses)]
+    return any(pair.swapped() is not pair for pair in pairs)
+
+
 def worse_direction(uses: Uses, cost: Callable[[bool], Array]) -> Array:
     """Return the larger of ``cost(swap)`` for removing a record and for adding one.
 
     Every use sees the same two inputs, so either all of the pairs are swapped or none is.
     """
-    pairs = [group[0][0].pair() for group in _groups(uses)]
-    swaps = [False] if all(pair.swapped() is pair for pair in pairs) else [False, True]
-    return functools.reduce(jnp.maximum, map(cost, swaps))
+    return larger(cost(False), cost(True)) if has_two_directions(uses) else cost(False)
 
 
 def add_up(uses: Uses, swap: bool, cost: Callable[[Pair], Numeric]) -> Array:
     """Sum count · cost over the uses' pairs, which are swapped if ``swap``."""
 
-    def charge(mechanism: AbstractMechanism, count: Array) -> Array:
+    def charge(use: Use) -> Array:
+        mechanism, count = use
         pair = mechanism.pair()
         each = cost(pair.swapped() if swap else pair)
         return times(count, each + jnp.zeros(mechanism.batch_shape))
 
-    total = jnp.zeros(())
-    for group in _groups(uses):
-        if len(group) == 1:
-            total += charge(*group[0])
-        else:
-            stacked = jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *group)
-            total += eqx.filter_vmap(charge)(*stacked).sum(0)
-    return total
+    return sum((stacked(charge, group).sum(0) for group in groups(uses)), jnp.zeros(()))
 
 
 def largest_loss(uses: Uses, swap: bool) -> Array:

@@ -1,6 +1,7 @@
 """Noise distributions, each with the sensitivity of the query that it protects."""
 
 from r2dpjax.mechanisms.abstract import AbstractMechanism
+from r2dpjax.mechanisms.approximate import ApproximateDP
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.exponential import R2DPExponential
 from r2dpjax.mechanisms.gaussian import Gaussian
@@ -8,20 +9,24 @@ from r2dpjax.mechanisms.laplace import Laplace
 from r2dpjax.mechanisms.r2dp import R2DP
 from r2dpjax.mechanisms.r2dp_gaussian import R2DPGaussian
 from r2dpjax.mechanisms.randomized_response import RandomizedResponse
-from r2dpjax.mechanisms.sensitivity import VectorSensitivity
+from r2dpjax.mechanisms.sensitivity import L2Sensitivity, VectorSensitivity
 from r2dpjax.mechanisms.staircase import Staircase
+from r2dpjax.mechanisms.subsampled import Subsampled
 from r2dpjax.mechanisms.truncated_laplace import TruncatedLaplace
 
 __all__ = [
     "R2DP",
     "AbstractMechanism",
+    "ApproximateDP",
     "Gaussian",
+    "L2Sensitivity",
     "Laplace",
     "Mechanism",
     "R2DPExponential",
     "R2DPGaussian",
     "RandomizedResponse",
     "Staircase",
+    "Subsampled",
     "TruncatedLaplace",
     "VectorSensitivity",
 ]

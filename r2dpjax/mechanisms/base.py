@@ -13,9 +13,12 @@ from jax import Array
 
 from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.mechanisms.sensitivity import (
+    L2Sensitivity,
     Sensitivity,
     VectorSensitivity,
     bounds,
+    is_for_arrays,
+    refuse_l2,
     sensitivity_rules,
 )
 from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule, magnitude_rule
@@ -142,6 +145,9 @@ class Mechanism(AbstractMechanism):
 
     @float64
     def pair(self) -> Pair:
+        if isinstance(self.sensitivity, L2Sensitivity):
+            pair = self.entry_pair(jnp.asarray(self.sensitivity.l2))
+            return pair if pair.is_gaussian else refuse_l2()
         change = bounds(self.sensitivity)
         if isinstance(self.sensitivity, VectorSensitivity):
             return self.vector_pair(change)
@@ -153,7 +159,7 @@ class Mechanism(AbstractMechanism):
         return (magnitude_rule("sensitivity", length, 1 / SMALLEST) for length in lengths)
 
     def checked_value(self, entries: list[Exact], shape: Shape) -> list[Exact]:
-        if len(entries) > 1 and not isinstance(self.sensitivity, VectorSensitivity):
+        if len(entries) > 1 and not is_for_arrays(self.sensitivity):
             raise ValueError(
                 f"value has {len(entries)} entries, but the mechanism's sensitivity is a single "
                 "number. Each entry gets its own noise, so the ε of one entry does not hold when "

@@ -14,7 +14,7 @@ from r2dpjax.exact.base import PrivacyMap, Sampler
 from r2dpjax.exact.finite_laws import rational
 from r2dpjax.mechanisms.base import Mechanism
 from r2dpjax.mechanisms.sensitivity import (
-    SensitivityField,
+    GaussianSensitivityField,
     sensitivity_field,
 )
 from r2dpjax.numerics.checks import POSITIVE, parameter
@@ -30,12 +30,14 @@ from r2dpjax.pairs.rounding import SMALLEST
 class Gaussian(Mechanism):
     """Normal noise of standard deviation ``sigma``. Its pure ε is inf, so give a δ.
 
+    Its ``sensitivity`` may also be an `L2Sensitivity`.
+
     >>> print(Gaussian(sigma=2.0).cdf(2.0).round(6))
     0.841345
     """
 
     sigma: Parameter = parameter("sigma", POSITIVE)
-    sensitivity: SensitivityField = sensitivity_field()
+    sensitivity: GaussianSensitivityField = sensitivity_field(takes_l2=True)
 
     def log_density(self, x: Array) -> Array:
         return -((x / self.sigma) ** 2) / 2 - jnp.log(self.sigma * math.sqrt(2 * math.pi))

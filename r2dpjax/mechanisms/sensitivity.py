@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,19 +55,53 @@ class VectorSensitivity(Checked):
         yield Rule("l1", self.l1, bounded, "finite, unless l0 and linf both are")
 
 
+class L2Sensitivity(Checked):
+    """One person moves an array by at most ``l2`` in Euclidean length, over any number of entries.
+
+    Only `Gaussian` takes it, as no other noise costs the same in every direction. In DP-SGD it is
+    the norm to which each gradient is clipped.
+
+    >>> import r2dpjax as r2
+    >>> print(r2.zcdp(r2.Gaussian(4.0, L2Sensitivity(2.0))).round(9))
+    0.125
+    """
+
+    l2: Parameter = parameter("l2", POSITIVE)
+
+
 Sensitivity: TypeAlias = Array | VectorSensitivity
 SensitivityLike: TypeAlias = ArrayLike | VectorSensitivity
 SensitivityField: TypeAlias = Converted[SensitivityLike, Sensitivity]
+GaussianSensitivityField: TypeAlias = Converted[SensitivityLike | L2Sensitivity, Any]
 
 
 def as_sensitivity(value: SensitivityLike) -> Sensitivity:
     """Convert a mechanism's ``sensitivity`` argument."""
+    if isinstance(value, L2Sensitivity):
+        refuse_l2()
     return value if isinstance(value, VectorSensitivity) else as_real("sensitivity", value)
 
 
-def sensitivity_field() -> Any:
+def refuse_l2() -> NoReturn:
+    """Raise for an `L2Sensitivity` where the noise need not be Gaussian."""
+    raise TypeError(
+        "an L2Sensitivity is only for r2.Gaussian, and r2.calibrate finds its sigma. Other noise "
+        "needs r2.VectorSensitivity: over n entries, l0=n, linf=l2 and l1=l2·√n."
+    )
+
+
+def sensitivity_field(*, takes_l2: bool = False) -> Any:
     """Declare an additive mechanism's ``sensitivity``, which is 1 by default."""
-    return eqx.field(converter=as_sensitivity, default=1.0, metadata={"event_ndim": 0})
+
+    def convert(value: Any) -> Sensitivity | L2Sensitivity:
+        return value if takes_l2 and isinstance(value, L2Sensitivity) else as_sensitivity(value)
+
+    return eqx.field(converter=convert, default=1.0, metadata={"event_ndim": 0})
+
+
+def is_for_arrays(sensitivity: object) -> bool:
+    """Say whether a sensitivity covers a change in more than one entry."""
+    return isinstance(sensitivity, VectorSensitivity | L2Sensitivity)
 
 
 def finite_l0_rules(value: Sensitivity, reason: str) -> Iterator[Rule]:
@@ -77,8 +111,8 @@ def finite_l0_rules(value: Sensitivity, reason: str) -> Iterator[Rule]:
 
 
 def sensitivity_rules(value: Sensitivity) -> Iterator[Rule]:
-    """Yield the rule for a scalar sensitivity. A `VectorSensitivity` has its own."""
-    if not isinstance(value, VectorSensitivity):
+    """Yield the rule for a scalar sensitivity. The others have their own."""
+    if not is_for_arrays(value):
         yield Rule("sensitivity", value, POSITIVE.contains(value), POSITIVE)
 
 

@@ -1,12 +1,15 @@
 """Tell the axes of a parameter that make a batch from those that belong to each member."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from r2dpjax.numerics.checks import Checked
 from r2dpjax.numerics.types import Shape
@@ -51,6 +54,24 @@ def member(tree: T, shape: Shape, index: tuple[int, ...]) -> T:
         return np.broadcast_to(array, shape + event)[index] if np.ndim(array) else array
 
     return map_parameters(pick, tree) if shape else tree
+
+
+def map_members(function: Callable[[T], Array], tree: T, shape: Shape) -> Array:
+    """Apply a function of one `member` to a whole batch, by `jax.vmap`."""
+    if not shape:
+        return function(tree)
+
+    def flat(_: str, array: Any, event_ndim: int) -> Any:
+        if np.ndim(array) == event_ndim:
+            return array
+        event = np.shape(array)[np.ndim(array) - event_ndim :]
+        return jnp.broadcast_to(array, shape + event).reshape(math.prod(shape), *event)
+
+    varies = map_parameters(lambda _, array, event_ndim: np.ndim(array) > event_ndim, tree)
+    varies = jax.tree.map(lambda leaf, flag: _is_number(leaf) and flag, tree, varies)
+    varying, shared = eqx.partition(map_parameters(flat, tree), varies)
+    mapped = jax.vmap(lambda one: function(eqx.combine(one, shared)), axis_size=math.prod(shape))
+    return mapped(varying).reshape(shape)
 
 
 def _is_checked(node: object) -> bool:

@@ -55,6 +55,13 @@ def first_derivative_only(x: Numeric) -> Array:
     return with_derivative(x, lambda _, inputs, moved: moved[0] * nan_derivative(inputs[0]), x)
 
 
+def times_slope(slope: Array, tangent: Array) -> Array:
+    """Return slope · tangent. A NaN slope spoils only a derivative that depends on it."""
+    unknown = ~jnp.isfinite(slope)
+    spoiled = _times_nan.bind(jnp.where(unknown, tangent, 0.0), keeps_zero=(True, True))
+    return jnp.where(unknown, spoiled, jnp.where(unknown, 0.0, slope) * tangent)
+
+
 def _nan_tangent(jumps: bool, one: Array, _: Sequence[Array], tangents: dict[int, Array]) -> Array:
     # The factor has a NaN derivative itself, which makes the higher ones NaN too.
     return _times_nan.bind(one * tangents[0], keeps_zero=(True, not jumps))

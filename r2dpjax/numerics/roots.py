@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.numerics.derivatives import with_derivative
+from r2dpjax.numerics.tracing import is_traced
 from r2dpjax.numerics.types import Numeric
 
 Function = Callable[[Array], Array]
@@ -18,6 +19,8 @@ _RESOLUTION = 4e-15
 
 _NEAR_ZERO = 1e-6
 """A tiny step means convergence only at a value this small. Elsewhere it means a jump."""
+
+_MOST_STEPS = 140
 
 
 def implicit(residual: Function, root: Array) -> Array:
@@ -57,6 +60,33 @@ class _Search(NamedTuple):
     done: Array
 
 
+def _advance(s: _Search, value: Array, tolerance: float) -> _Search:
+    below = value < 0
+    low, high = jnp.where(below, s.x, s.low), jnp.where(below, s.high, s.x)
+    slope = jnp.where(s.step == 0, 1.0, (value - s.last_value) / (s.x - s.last_x))
+    move = jnp.where(value == 0, 0.0, -value / slope)
+    resolution = tolerance * jnp.maximum(1.0, jnp.abs(s.x))
+    converged = (jnp.abs(move) <= resolution) & (jnp.abs(value) < _NEAR_ZERO)
+    inside = (s.x + move > low) & (s.x + move < high)
+    shrinking = (s.step < 8) | (jnp.abs(move) < 0.6 * s.last_move)
+    reach = 2.0 ** (s.step + 1.0)
+    secant = converged | (inside & shrinking & (s.step < 60))
+    move = jnp.clip(jnp.where(secant, move, (low + high) / 2 - s.x), -reach, reach)
+    done = s.done | converged | ~(high - low > resolution)
+    x = jnp.where(s.done, s.x, s.x + move)
+    return _Search(s.step + 1, x, low, high, s.x, value, jnp.abs(move), done)
+
+
+def _start(guess: Array, low: Numeric, high: Numeric) -> _Search:
+    guess, low, high = jax.lax.stop_gradient(jnp.broadcast_arrays(guess, 1.0 * low, 1.0 * high))
+    x = jnp.clip(guess, low, high)
+    return _Search(jnp.zeros((), int), x, low, high, x, x, x, jnp.isnan(x))
+
+
+def _unfinished(s: _Search) -> Array:
+    return ~s.done.all() & (s.step < _MOST_STEPS)
+
+
 def find_root(
     function: Function, guess: Array, low: Numeric, high: Numeric, tolerance: float = _RESOLUTION
 ) -> Array:
@@ -67,28 +97,9 @@ def find_root(
     as positive. With no crossing in ``[low, high]`` the result is the nearer end. ``guess`` has
     the result's shape.
     """
-
-    def advance(s: _Search) -> _Search:
-        value = function(s.x)
-        below = value < 0
-        low, high = jnp.where(below, s.x, s.low), jnp.where(below, s.high, s.x)
-        slope = jnp.where(s.step == 0, 1.0, (value - s.last_value) / (s.x - s.last_x))
-        move = jnp.where(value == 0, 0.0, -value / slope)
-        resolution = tolerance * jnp.maximum(1.0, jnp.abs(s.x))
-        converged = (jnp.abs(move) <= resolution) & (jnp.abs(value) < _NEAR_ZERO)
-        inside = (s.x + move > low) & (s.x + move < high)
-        shrinking = (s.step < 8) | (jnp.abs(move) < 0.6 * s.last_move)
-        reach = 2.0 ** (s.step + 1.0)
-        secant = converged | (inside & shrinking & (s.step < 60))
-        move = jnp.clip(jnp.where(secant, move, (low + high) / 2 - s.x), -reach, reach)
-        done = s.done | converged | ~(high - low > resolution)
-        x = jnp.where(s.done, s.x, s.x + move)
-        return _Search(s.step + 1, x, low, high, s.x, value, jnp.abs(move), done)
-
-    guess, low, high = jax.lax.stop_gradient(jnp.broadcast_arrays(guess, 1.0 * low, 1.0 * high))
-    x = jnp.clip(guess, low, high)
-    start = _Search(jnp.zeros((), int), x, low, high, x, x, x, jnp.isnan(x))
-    end = jax.lax.while_loop(lambda s: ~s.done.all() & (s.step < 140), advance, start)
+    end = jax.lax.while_loop(
+        _unfinished, lambda s: _advance(s, function(s.x), tolerance), _start(guess, low, high)
+    )
     return jax.lax.stop_gradient(end.x)
 
 
@@ -102,3 +113,31 @@ def increasing_root(
         lambda x: jax.core.eval_jaxpr(traced.jaxpr, fixed, x)[0], guess, low, high, tolerance
     )
     return _root_of(traced, root)
+
+
+def last_below(function: Function, guess: Array, low: float, high: float, slack: float) -> Array:
+    """Find the last x at which an elementwise increasing function is at most 0.
+
+    It was seen to be so at the result: within ``slack`` of 0, or else just before a jump. The
+    result is NaN if there is no crossing in ``[low, high]``. Outside jit the loop runs in Python,
+    so ``function`` gets concrete values and compiles nothing of its own. There are no derivatives.
+    """
+
+    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        search, found = state
+        return _advance_below(search, found, function(search.x), slack)
+
+    state = _start(guess, low, high), jnp.full(jnp.shape(guess), jnp.nan)
+    if is_traced(state):
+        state = jax.lax.while_loop(lambda state: _unfinished(state[0]), advance, state)
+    else:
+        while _unfinished(state[0]):
+            state = advance(state)
+    return jax.lax.stop_gradient(jnp.where(state[1] < high - 1, state[1], jnp.nan))
+
+
+@jax.jit
+def _advance_below(s: _Search, found: Array, value: Array, slack: float) -> tuple[_Search, Array]:
+    holds = value <= 0
+    aimed = jnp.where(holds & (value >= -slack), 0.0, value + slack / 2)
+    return _advance(s, aimed, slack / 1000), jnp.where(holds & ~s.done, s.x, found)

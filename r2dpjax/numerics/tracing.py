@@ -1,7 +1,7 @@
 """Whether jit, grad or vmap is at work. No other module looks at JAX's tracing state."""
 
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,11 @@ T = TypeVar("T")
 def is_traced(*trees: object) -> bool:
     """Say whether any leaf is being traced."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_known(value: Any, number: float) -> bool:
+    """Say whether every element is known, without tracing, to be that number."""
+    return not is_traced(value) and bool(np.all(value == number))
 
 
 def under_transformation() -> bool:

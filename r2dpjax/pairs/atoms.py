@@ -16,6 +16,7 @@ from jax import Array
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.pairs.profile import directed_delta
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING
+from r2dpjax.pairs.table import LossTable, log_or_minus_inf
 
 if TYPE_CHECKING:
     from r2dpjax.pairs.base import Pair
@@ -49,15 +50,9 @@ def mirrored(loss: np.ndarray, mass: np.ndarray, infinite: float, rest: float) -
     return Atoms(np.append(loss, -loss), np.append(mass, mass * np.exp(-loss)), infinite)
 
 
-def connect_the_dots(
-    pair: "Pair", tops: tuple[Array, Array], count: int, ndim: int
-) -> tuple[Array, Array, Array, Array]:
-    """Read δ at ``count`` even steps up to ``tops``, for the pair and for its swap.
-
-    Returns losses and their probabilities, along a first axis that stands before ``ndim`` others,
-    and then the probabilities of an infinite loss for the pair and for its swap.
-    """
-    shares = leading(np.linspace(0.0, 1.0, count + 1), ndim)
+def connect_the_dots(pair: "Pair", tops: tuple[Array, Array], count: int) -> LossTable:
+    """Read δ at ``count`` even steps up to ``tops``, for the pair and for its swap."""
+    shares = leading(np.linspace(0.0, 1.0, count + 1), len(pair.batch_shape))
     ahead, behind = (jnp.where(top > 0, top, 1.0) * shares for top in tops)
     forward, backward = directed_delta(pair, ahead), directed_delta(pair.swapped(), behind)
     ahead, behind, forward, backward = jnp.broadcast_arrays(ahead, behind, forward, backward)
@@ -68,9 +63,12 @@ def connect_the_dots(
         slopes = jnp.diff(deltas, axis=0, append=deltas[-1:]) / jnp.expm1(-step)
         return slopes[:-1] - jnp.exp(-step) * slopes[1:]
 
-    positive, negative = masses(ahead, forward), masses(behind, backward) * jnp.exp(-behind[1:])
-    zero = 1 + FORMULA_ROUNDING - forward[-1:] - positive.sum(0) - negative.sum(0)
+    positive, negative = masses(ahead, forward), masses(behind, backward)
+    placed = positive.sum(0) + (negative * jnp.exp(-behind[1:])).sum(0)
+    zero = 1 + FORMULA_ROUNDING - forward[-1:] - placed
     # Rounding can make a mass negative, and each one carries a few roundings of a slope, which
     # is up to `count` times the δ that it stands for.
     mass = jnp.maximum(jnp.concatenate([positive, zero, negative]), 0.0) * (1 + count * FEW_ULPS)
-    return jnp.concatenate([ahead[1:], ahead[:1], -behind[1:]]), mass, forward[-1], backward[-1]
+    loss = jnp.concatenate([ahead[1:], ahead[:1], -behind[1:]])
+    infinite = forward[-1], backward[-1]
+    return LossTable.of(loss, log_or_minus_inf(mass), infinite, cuts_tails=True)

@@ -15,7 +15,10 @@ from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import inversion, profile, renyi
 from r2dpjax.pairs.atoms import Atoms, Entries, connect_the_dots
+from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, refuse_nan
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
 
+TABLE_DOTS = 1024
 _RENYI_DOTS, _DISTRIBUTION_DOTS = 512, 4096
 _RENYI_NEGLIGIBLE = 1e-30
 
@@ -93,9 +96,12 @@ class Pair(eqx.Module):
         bounded = largest < jnp.inf
         top, other = jnp.where(bounded, largest, 1.0), self.swapped()
         tops = top, top if other is self else profile.span(other, _RENYI_NEGLIGIBLE)
-        ndim = len(jnp.broadcast_shapes(self.batch_shape, jnp.shape(t)))
-        dots = connect_the_dots(self, tops, _RENYI_DOTS, ndim)
-        return jnp.where(bounded, renyi.of_atoms(t, *dots), jnp.inf)
+        table = connect_the_dots(self, tops, _RENYI_DOTS)
+        return jnp.where(bounded, renyi.of_table(t, table), jnp.inf)
+
+    def zcdp_bound(self) -> Array:
+        """Return a ρ for which `renyi` is at most ρ · (1 + t) at every t. It need not be least."""
+        return (1 + FEW_ULPS) * profile.worse(self, lambda one: one.largest_loss()) ** 2 / 2
 
     def renyi_bound(self, t: Array) -> Array | None:
         """Return `renyi` as it would be if a random rate were made public, if there is one."""
@@ -110,19 +116,37 @@ class Pair(eqx.Module):
         """Bound from below the false-negative rate at ``alpha``, whichever input is the null."""
         return profile.best_line(self, profile.tangent_epsilons(self, alpha), alpha)
 
-    def loss_distribution(self, log_negligible: float) -> Entries:
-        """Return finite pairs whose product dominates this one, which is single and concrete.
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        """Return a finite pair that dominates this one, by JAX operations.
 
         A tail whose probability is below e^``log_negligible`` may count as an infinite loss.
         """
-        loss, mass, infinite, _ = _dots(self, math.exp(log_negligible))
-        return [(Atoms(np.asarray(loss), np.asarray(mass), float(infinite)), 1.0)]
+        return _dots(self, jnp.exp(log_negligible), TABLE_DOTS)
+
+    def as_repeated(self) -> tuple["Pair", Numeric]:
+        """Return a pair, and how many uses of it dominate this one. That is how it composes."""
+        return self, 1.0
+
+    def loss_distribution(self, log_negligible: float) -> Entries:
+        """Return finite pairs whose product dominates this one, which is single and concrete.
+
+        Unlike `loss_table` this runs on the host, and can be as fine as the pair needs.
+        """
+        return as_entries(_dots(self, math.exp(log_negligible), _DISTRIBUTION_DOTS))
+
+
+def as_entries(table: LossTable) -> Entries:
+    """Bring the table of a single pair to the host."""
+    loss = refuse_nan(np.asarray(table.loss))
+    mass = refuse_nan(np.exp(np.asarray(table.log_mass))) * (1 + LOGARITHM_ROUNDING)
+    return [(Atoms(loss + FORMULA_ROUNDING * np.abs(loss), mass, float(table.infinite)), 1.0)]
 
 
 @kernel()
-def _dots(pair: Pair, negligible: Numeric) -> tuple[Array, Array, Array, Array]:
-    tops = profile.span(pair, negligible), profile.span(pair.swapped(), negligible)
-    return connect_the_dots(pair, tops, _DISTRIBUTION_DOTS, 0)
+def _dots(pair: Pair, negligible: Numeric, count: int) -> LossTable:
+    top, other = profile.span(pair, negligible), pair.swapped()
+    tops = top, top if other is pair else profile.span(other, negligible)
+    return connect_the_dots(pair, tops, count)
 
 
 class SymmetricPair(Pair):

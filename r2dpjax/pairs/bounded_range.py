@@ -31,5 +31,7 @@ class BoundedRangePair(SymmetricPair):
 
     def renyi(self, t: Array) -> Array:
         # Hoeffding's lemma holds for each interval, and so does the bound for any ε-DP mechanism.
-        hoeffding = (1 + LOGARITHM_ROUNDING) * (1 + t) * self.width**2 / 8
-        return jnp.minimum(ThreePointPair.worst(self.width).renyi(t), hoeffding)
+        return jnp.minimum(ThreePointPair.worst(self.width).renyi(t), (1 + t) * self.zcdp_bound())
+
+    def zcdp_bound(self) -> Array:
+        return (1 + LOGARITHM_ROUNDING) * self.width**2 / 8

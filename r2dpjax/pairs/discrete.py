@@ -8,11 +8,12 @@ from jax.lax import stop_gradient
 from r2dpjax.numerics.checks import as_real, nan_unless
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.numerics.types import ArrayLike, Numeric
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Atoms, Entries
 from r2dpjax.pairs.base import Pair
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, refuse_nan
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
 
 _SUM_TOLERANCE = 1e-12
 """Rounding moves a sum of thousands of probabilities less than this. More is a missing output."""
@@ -58,9 +59,17 @@ class DiscretePair(Pair):
         return (1 + FORMULA_ROUNDING) * (finite + self.infinite_mass())
 
     def renyi(self, t: Array) -> Array:
-        loss, mass = self._finite_losses(jnp.ndim(t), outward=True)
-        infinite = jnp.asarray(self.infinite_mass()), jnp.asarray(self.swapped().infinite_mass())
-        return renyi.of_atoms(t, loss, mass, *infinite)
+        return renyi.of_table(t, self.loss_table())
+
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        loss, mass = self._finite_losses(0, outward=True)
+        # Raising the weight by more than the loss was moved keeps both probabilities rounded up.
+        log_weight = log_or_minus_inf(mass) - jnp.where(loss < 0, loss, 0.0)
+        log_weight += stop_gradient(
+            3 * FEW_ULPS * (1 + 2 * abs(jnp.where(mass > 0, log_weight, 0)) + abs(loss))
+        )
+        infinite = self.infinite_mass(), self.swapped().infinite_mass()
+        return LossTable.of(loss, log_weight, infinite)
 
     def loss_distribution(self, log_negligible: float) -> Entries:
         loss, mass = refuse_nan(np.array(self._finite_losses(0)))
@@ -76,7 +85,7 @@ class DiscretePair(Pair):
     def _finite_losses(self, ndim: int, outward: bool = False) -> tuple[Array, Array]:
         """Return the losses and their masses, which are both 0 at the other outputs.
 
-        The losses are rounded up, or if ``outward`` away from 0, where `renyi.of_atoms` is least.
+        The losses are rounded up, or if ``outward`` away from 0, where `renyi.of_table` is least.
         """
         p, q = self._tables(ndim)
         one_sided = (p == 0) | (q == 0)

@@ -11,10 +11,13 @@ from jax.scipy.special import ndtri
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI, log_mills, log_survival
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import inversion
+from r2dpjax.pairs.atoms import connect_the_dots
+from r2dpjax.pairs.base import TABLE_DOTS
 from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
 from r2dpjax.pairs.shifted import ShiftPair
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
 
 _TAIL_ROUNDING = 1e-12
 """Bounds the relative error of a normal tail or its inverse, whose argument enters squared."""
@@ -48,6 +51,14 @@ class GaussianPair(ShiftPair):
 
     def renyi(self, t: Array) -> Array:
         return (1 + LOGARITHM_ROUNDING) * (1 + t) * self.shift**2 / 2
+
+    def zcdp_bound(self) -> Array:
+        return (1 + FEW_ULPS) * self.shift**2 / 2
+
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        top = self.shift * (self.shift / 2 + jnp.sqrt(-2 * log_negligible))
+        table = connect_the_dots(self, (top, top), TABLE_DOTS)
+        return table._replace(spacing=table.spacing + top / TABLE_DOTS)
 
     def tradeoff(self, alpha: Array) -> Array:
         end = (alpha == 0) | (alpha == 1)

@@ -8,13 +8,15 @@ from jax import Array
 
 from r2dpjax.laws.limits import LIMIT
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import profile, renyi
 from r2dpjax.pairs.atoms import Entries
+from r2dpjax.pairs.base import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.shifted import ShiftPair
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
 from r2dpjax.pairs.three_point import epsilon_below
 
 
@@ -67,7 +69,11 @@ class LaplacePair(ShiftPair):
 
 
 class SpreadLaplace(SpreadPair):
-    """Laplace noise on every entry of a vector, whose whole change costs ``loss``."""
+    """Laplace noise on every entry of a vector, whose whole change costs ``loss``.
+
+    It reveals no more about changes in two entries than about their sum in one. Merging entries
+    while they fit in linf leaves fewer than 2 · l1/linf of them.
+    """
 
     loss: Array
 
@@ -81,9 +87,16 @@ class SpreadLaplace(SpreadPair):
         each = jnp.maximum(self.noise.entry_pair(self.change.linf).renyi(t), SMALLEST)
         return count * each + self.noise.entry_pair(rest).renyi(t)
 
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        return self.noise.entry_pair(self.change.l1).loss_table(log_negligible)
+
+    def as_repeated(self) -> tuple[Pair, Numeric]:
+        l0, linf, l1 = self.change
+        single = l1 < 2 * linf
+        merged = jnp.where(single, 1.0, jnp.minimum(l0, jnp.floor(2 * l1 / linf)))
+        return self.noise.entry_pair(jnp.where(single, l1, linf)), merged
+
     def loss_distribution(self, log_negligible: float) -> Entries:
-        # Laplace noise reveals no more about changes in two entries than about their sum in one.
-        # Merging entries while they fit in linf leaves fewer than 2 · l1/linf of them.
         l0, linf, l1 = map(float, self.change)
         if l1 < 2 * linf:
             return self.noise.entry_pair(self.change.l1).loss_distribution(log_negligible)

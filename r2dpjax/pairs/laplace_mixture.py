@@ -83,6 +83,9 @@ class LaplaceMixturePair(MixturePair):
     def log_density(self, x: Array) -> Array:
         return laplace_mixture.log_density(self.law, x)
 
+    def log_tail(self, x: Array) -> Array:
+        return self.law.log_mgf(-x)
+
     def estimated_loss(self) -> Array:
         return _shift_epsilon(self.law, self.shift)
 

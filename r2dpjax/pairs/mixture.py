@@ -1,5 +1,6 @@
 """Noise with a random rate, and its shift. The loss is not monotone, so it is integrated."""
 
+import abc
 import math
 from typing import Any, ClassVar
 
@@ -10,13 +11,17 @@ from jax.lax import stop_gradient
 
 from r2dpjax.laws import normal_mixture
 from r2dpjax.laws.base import Law, mean_rate
+from r2dpjax.laws.support import largest_rate
 from r2dpjax.numerics.special import expm1
 from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Shape
+from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import integral, inversion, renyi
+from r2dpjax.pairs.cells import mixture_table
+from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.integral import Integrand, Panels
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING
 from r2dpjax.pairs.shifted import ShiftPair
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
 
 _MOST_RAISES = 11
 
@@ -42,6 +47,13 @@ class MixturePair(ShiftPair):
     @property
     def batch_shape(self) -> Shape:
         return jnp.broadcast_shapes(self.law.batch_shape, jnp.shape(self.shift))
+
+    @abc.abstractmethod
+    def log_tail(self, x: Array) -> Array:
+        """Return log P(|noise| > x) for x >= 0."""
+
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        return mixture_table(self, log_negligible)
 
     def delta(self, epsilon: Array) -> Array:
         return jnp.exp(self._log_delta(epsilon, self._panels(epsilon)))
@@ -106,5 +118,12 @@ class GaussianMixturePair(MixturePair):
     def log_density(self, x: Array) -> Array:
         return normal_mixture.log_density(self.law, x)
 
+    def log_tail(self, x: Array) -> Array:
+        return normal_mixture.log_tail(self.law, x)
+
     def largest_loss(self) -> Array:
         return jnp.full(self.batch_shape, jnp.inf)
+
+    def zcdp_bound(self) -> Array:
+        # Making the rate public could only cost more, and then the largest one costs most.
+        return GaussianPair(largest_rate(self.law) * self.shift).zcdp_bound()

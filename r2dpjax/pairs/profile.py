@@ -5,7 +5,6 @@ of at least both 1 - δ - e^ε · α and e^-ε · (1 - δ - α). The curve is th
 lines over ε. Each line alone is valid, so an error in finding the best one is on the safe side.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -27,6 +26,8 @@ STEEPEST = 700.0
 _VISIBLE_SHARE = 1e-9
 """Next to a mass at infinite loss, a far smaller share of δ would be lost in rounding."""
 
+_TIE = 1e-7
+
 _TANGENT_TOLERANCE = 1e-10
 """At a corner of the curve, a line that misses by this share of the largest ε is as far under."""
 
@@ -34,8 +35,23 @@ _TANGENT_TOLERANCE = 1e-10
 def worse(pair: "Pair", cost: Callable[["Pair"], Numeric]) -> Array:
     """Return the larger cost of removing a record and of adding one."""
     other = pair.swapped()
-    directions = [pair] if other is pair else [pair, other]
-    return functools.reduce(jnp.maximum, (jnp.asarray(cost(one)) for one in directions))
+    removing = jnp.asarray(cost(pair))
+    return removing if other is pair else larger(removing, jnp.asarray(cost(other)))
+
+
+def adding_decides(removing: Array, adding: Array) -> Array:
+    """Say where adding a record costs clearly more than removing one.
+
+    At a sampling probability of 1 the two tie, and the derivative from below is removal's.
+    """
+    return ~(adding <= removing * (1 + _TIE)) & ~jnp.isnan(removing)
+
+
+def larger(removing: Array, adding: Array) -> Array:
+    """Return the larger cost, with the derivatives of the one that decides."""
+    tie = (adding > removing) & ~adding_decides(removing, adding)
+    raised = removing + jax.lax.stop_gradient(jnp.where(tie, adding - removing, 0.0))
+    return jnp.where(adding_decides(removing, adding), adding, raised)
 
 
 def directed_delta(pair: "Pair", epsilon: Array) -> Array:
@@ -50,17 +66,18 @@ def delta_at(pair: "Pair", epsilon: Array) -> Array:
     return worse(pair, lambda one: directed_delta(one, epsilon))
 
 
+def directed_epsilon(pair: "Pair", delta: Array) -> Array:
+    """Invert `directed_delta`, for any δ from 0 to 1."""
+    largest, floor = pair.largest_loss(), pair.infinite_mass()
+    strict, vacuous = delta - floor < SMALLEST, delta == 1
+    epsilon = pair.epsilon(jnp.where(strict | vacuous, (1 + floor) / 2, delta))
+    epsilon = jnp.where(strict | (epsilon > largest), largest, epsilon)
+    return jnp.where(vacuous, 0.0, jnp.where(delta < floor, jnp.inf, epsilon))
+
+
 def epsilon_at(pair: "Pair", delta: Array) -> Array:
     """Return the least ε at which `delta_at` is at most ``delta``, rounded up."""
-
-    def directed(pair: "Pair") -> Array:
-        largest, floor = pair.largest_loss(), pair.infinite_mass()
-        strict, vacuous = delta - floor < SMALLEST, delta == 1
-        epsilon = pair.epsilon(jnp.where(strict | vacuous, (1 + floor) / 2, delta))
-        epsilon = jnp.where(strict | (epsilon > largest), largest, epsilon)
-        return jnp.where(vacuous, 0.0, jnp.where(delta < floor, jnp.inf, epsilon))
-
-    return worse(pair, directed)
+    return worse(pair, lambda one: directed_epsilon(one, delta))
 
 
 def span(pair: "Pair", negligible: Numeric | None = None) -> Array:

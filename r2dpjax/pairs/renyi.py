@@ -17,7 +17,9 @@ from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.special import expm1, horner, log_exprel
+from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, SMALLEST
+from r2dpjax.pairs.table import LossTable
 
 _EXP_REMAINDER = [1 / math.factorial(n + 2) for n in range(15)]
 
@@ -46,20 +48,22 @@ def log_exp_remainder(x: Array) -> Array:
     return jnp.where(small, series, direct - 2 * jnp.log(jnp.abs(far)))
 
 
-def of_atoms(t: Array, loss: Array, mass: Array, infinite: Array, infinite_swapped: Array) -> Array:
-    """Return `Pair.renyi` of any pair from its finite losses, which run along a first axis.
+def of_table(t: Array, table: LossTable, log_rest: Numeric = -math.inf) -> Array:
+    """Return `Pair.renyi` of any pair from its table, with e^``log_rest`` added to X.
 
     X = E[(e^(tL) - 1)/t] has terms of both signs. Adding e^-L - 1 to each makes it the positive
     L² · (t · h(tL) + h(-L)), and the mean of what was added follows from the infinite masses.
     """
-    counts = (mass > 0) & (loss != 0)
-    loss, mass = jnp.where(counts, loss, 1.0), jnp.where(counts, mass, 1.0)
+    table = table.broadcast(jnp.shape(t))
+    counts = (table.log_weight != -jnp.inf) & (table.loss != 0)
+    loss, log_mass = jnp.where(counts, table.loss, 1.0), jnp.where(counts, table.log_mass, 0.0)
     up, down = log_exp_remainder(t * loss), log_exp_remainder(-loss)
     top = stop_gradient(jnp.maximum(up, down))
     weight = jnp.maximum(t * jnp.exp(up - top) + jnp.exp(down - top), SMALLEST)
-    logs = jnp.log(mass) + 2 * jnp.log(jnp.abs(loss)) + top + jnp.log(weight)
+    logs = log_mass + 2 * jnp.log(jnp.abs(loss)) + top + jnp.log(weight)
     logs = jnp.where(counts, logs, -jnp.inf)
-    rest = jnp.log(jnp.maximum(infinite_swapped - infinite, SMALLEST))
+    rest = jnp.log(jnp.maximum(table.infinite_swapped - table.infinite, SMALLEST))
+    rest = jnp.logaddexp(rest, log_rest)
     logs = jnp.concatenate([logs, jnp.broadcast_to(rest, logs[:1].shape)])
     return (1 + LOGARITHM_ROUNDING) * from_log_excess(t, logsumexp(logs, axis=0))
 

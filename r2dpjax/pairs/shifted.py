@@ -20,6 +20,8 @@ from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
 _LOG_REACH = 40.0
 """Outputs are followed to e^40 times the noise's scale."""
 
+_LEAST_LOG_DENSITY = -1e290  # finite, so that a difference is never NaN
+
 
 class ShiftPair(SymmetricPair):
     """Noise around an answer, and the same noise around an answer that is ``shift`` away."""
@@ -57,12 +59,16 @@ class ShiftPair(SymmetricPair):
         """
         distances = jnp.broadcast_arrays(a, self.shift + a, jnp.abs(self.shift - a))
         g = self.log_density(jnp.stack(distances))
-        own = jnp.maximum(g[0], -1e290)  # finite, so that a difference is never NaN
-        loss = own - jnp.maximum(g[1:], -2e290)
+        return jnp.maximum(g[0], _LEAST_LOG_DENSITY), self.rounded_loss(cap, g[0], g[1:])
+
+    def rounded_loss(self, cap: Array, own: Array, other: Array) -> Array:
+        """Return the difference of two log-densities, rounded up and kept from 0 to ``cap``."""
+        own = jnp.maximum(own, _LEAST_LOG_DENSITY)
+        loss = own - jnp.maximum(other, 2 * _LEAST_LOG_DENSITY)
         loss = jnp.where(loss < 0, 0.0, loss)
         loss += stop_gradient(self.loss_rounding * (1 + loss) + FEW_ULPS * jnp.abs(own))
         fixed = stop_gradient(loss)
-        return own, jnp.where(loss > cap, cap + (loss - fixed), loss)
+        return jnp.where(loss > cap, cap + (loss - fixed), loss)
 
     def top_edge(self, reach: Array) -> Array:
         """Return a log-distance beyond which a shift of up to ``reach`` is all but invisible."""

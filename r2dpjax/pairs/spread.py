@@ -13,7 +13,8 @@ from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import Pair, SymmetricPair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST
-from r2dpjax.pairs.three_point import ThreePointPair
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
+from r2dpjax.pairs.worst_case import WorstCasePair
 
 
 class Noise(Protocol):
@@ -61,11 +62,21 @@ class SpreadPair(SymmetricPair):
         return any_infinite(times(l0, each), -times(l0, -jnp.log1p(-each)))
 
     def delta(self, epsilon: Array) -> Array:
-        worst = ThreePointPair.worst(self.largest_loss()).delta(epsilon)
-        return worst + self.infinite_mass()
+        return self._worst_case().delta(epsilon)
 
     def renyi(self, t: Array) -> Array:
         return times(self.change.l0, jnp.maximum(self._widest().renyi(t), SMALLEST))
+
+    def zcdp_bound(self) -> Array:
+        return jnp.minimum(super().zcdp_bound(), times(self.change.l0, self._widest().zcdp_bound()))
+
+    def as_repeated(self) -> tuple[Pair, Numeric]:
+        return self._widest(), self.change.l0
+
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        # One table cannot be a product, so several entries count as any mechanism of their ε.
+        several = self._worst_case().loss_table()._replace(cuts_tails=True)
+        return either(self.change.l0 == 1, self._widest().loss_table(log_negligible), several)
 
     def loss_distribution(self, log_negligible: float) -> Entries:
         if math.isinf(l0 := float(self.change.l0)):
@@ -80,6 +91,12 @@ class SpreadPair(SymmetricPair):
             entry = self.noise.entry_pair(jnp.asarray(shift)).loss_distribution(log_negligible)
             found += [(atoms, count * repeats) for atoms, repeats in entry]
         return found
+
+    def _worst_case(self) -> WorstCasePair:
+        largest = self.largest_loss()
+        bounded = largest < jnp.inf
+        mass = jnp.where(bounded, self.infinite_mass(), 1.0)
+        return WorstCasePair(jnp.where(bounded, largest, 1.0), mass)
 
     def _widest(self) -> Pair:
         return self.noise.entry_pair(self.change.linf)

@@ -8,10 +8,12 @@ from jax.nn import sigmoid
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs import profile, renyi
 from r2dpjax.pairs.atoms import Entries, mirrored
 from r2dpjax.pairs.base import SymmetricPair
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, refuse_nan
+from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
 
 
 class ThreePointPair(SymmetricPair):
@@ -41,6 +43,12 @@ class ThreePointPair(SymmetricPair):
     def tradeoff(self, alpha: Array) -> Array:
         ends = leading(np.array([0.0, 1.0]), max(len(self.batch_shape), jnp.ndim(alpha)))
         return profile.best_line(self, profile.span(self) * ends, alpha)
+
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+        mass, loss = jnp.broadcast_arrays(self.mass * (1 + FORMULA_ROUNDING), self.loss)
+        rest = jnp.maximum(1 + 3 * FORMULA_ROUNDING - mass * (1 + jnp.exp(-loss)), 0.0) / 2
+        masses = log_or_minus_inf(jnp.stack([mass, rest]))
+        return LossTable.mirrored(jnp.stack([loss, jnp.zeros_like(loss)]), masses)
 
     def loss_distribution(self, log_negligible: float) -> Entries:
         mass, loss = refuse_nan(np.array([[self.mass], [self.loss]]))

@@ -1,23 +1,17 @@
 """Run a batch in chunks of one shape, so that memory is flat and a new size compiles nothing."""
 
-import concurrent.futures
 import dataclasses
-import os
-from collections.abc import Callable, Iterable
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from r2dpjax.numerics.padding import padded
-from r2dpjax.numerics.precision import library_settings
+from r2dpjax.numerics.threads import in_threads
 from r2dpjax.search.execution.program import solve_cases
 from r2dpjax.search.problem import Batch, Problem, is_on_host
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solvers.base import Solver
-
-T = TypeVar("T")
 
 
 def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:
@@ -47,22 +41,3 @@ def _chunk(cases: Problem, start: int, size: int) -> Problem:
         return taken
     real = np.arange(start, start + size) < len(cases.valid)
     return dataclasses.replace(taken, valid=taken.valid & real)
-
-
-def in_threads(work: Callable[[int], T], items: Iterable[int]) -> list[T]:
-    """Map over all cores, which XLA would not use for arrays that are this small."""
-    device = jax.default_device.value
-
-    def run(item: int) -> T:
-        # JAX keeps its settings for each thread, and a new one starts from the global ones.
-        with library_settings(), jax.default_device(device):
-            return work(item)
-
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Twice as many threads keep a core busy while a call is prepared or fetched.
-    threads = 2 * (cores or 1) if jax.default_backend() == "cpu" else 2
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -20,8 +20,8 @@ from r2dpjax.metrics import Metric
 from r2dpjax.numerics.checks import check_count
 from r2dpjax.numerics.padding import padded
 from r2dpjax.numerics.precision import library_settings, require_float64
+from r2dpjax.numerics.threads import in_threads
 from r2dpjax.numerics.types import ArrayLike
-from r2dpjax.search.execution.chunks import in_threads
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer

@@ -1,0 +1,174 @@
+"""The least noise of a given kind that meets a privacy target."""
+
+import math
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from r2dpjax.accounting import composition
+from r2dpjax.accounting.composition import Mechanisms, as_uses
+from r2dpjax.accounting.concentrated import zcdp
+from r2dpjax.accounting.renyi import ORDERS, rdp
+from r2dpjax.accounting.uses import Uses
+from r2dpjax.numerics.checks import POSITIVE, Interval, check, nan_unless, validate
+from r2dpjax.numerics.kernels import kernel
+from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.roots import implicit, last_below
+from r2dpjax.numerics.tracing import frozen, is_concrete, is_known
+from r2dpjax.numerics.types import ArrayLike, Shape
+from r2dpjax.pairs.spread import times
+
+M = TypeVar("M", bound=Mechanisms)
+
+_LOG_REACH = 100.0
+"""The noise is sought within e^±this of the amount that was given."""
+
+_MARGIN = 2e-10
+"""The cost ends between one and two times this far under the target, relatively. That leaves room
+for a program that computes it again with other roundings."""
+
+_COMPOSED_MARGIN = 1e-7
+"""The same where distributions may be composed, since their contour is found only roughly."""
+
+
+class _Target(NamedTuple):
+    """A total cost: an ε at ``delta``, Rényi DP of ``order``, or with ``is_rho`` a ρ."""
+
+    total: Array
+    delta: Array | None
+    order: Array | None
+    is_rho: bool
+    once: bool  # which a traced count would hide
+
+    def cost(self, uses: Uses) -> Array:
+        if self.is_rho or self.order is not None:
+            each = (zcdp(m) if self.order is None else rdp(m, self.order) for m, _ in uses)
+            return jnp.asarray(sum(map(times, (count for _, count in uses), each)))
+        mechanisms, counts = [m for m, _ in uses], [count for _, count in uses]
+        delta = 0.0 if self.delta is None else self.delta
+        return composition.epsilon(mechanisms, delta, 1 if self.once else counts)
+
+    def excess(self, uses: Uses, log_factor: Array) -> Array:
+        """Return a number that is at most 0 where less noise by this factor meets the target."""
+        factor = jnp.exp(log_factor)
+        cost = self.cost([(m.with_less_noise(factor), count) for m, count in uses])
+        return jnp.log(jnp.maximum(cost / self.total, math.exp(-_LOG_REACH))) + self.margin
+
+    @property
+    def margin(self) -> float:
+        return _MARGIN if self.delta is None or self.once else _COMPOSED_MARGIN
+
+
+def _log_factor(uses: Uses, target: _Target, shape: Shape) -> Array:
+    fixed_uses, fixed = frozen((uses, target))
+    ends = -_LOG_REACH, _LOG_REACH
+    return last_below(lambda x: fixed.excess(fixed_uses, x), jnp.zeros(shape), *ends, target.margin)
+
+
+@kernel()
+def _traced_factor(uses: Uses, target: _Target, shape: Shape) -> Array:
+    root = _log_factor(uses, target, shape)
+    found = ~jnp.isnan(root)
+    root = implicit(lambda x: target.excess(uses, x), jnp.where(found, root, 0.0))
+    return nan_unless(jnp.exp(root), found)
+
+
+@float64
+def calibrate(
+    mechanism: M,
+    epsilon: ArrayLike | None = None,
+    delta: ArrayLike = 0.0,
+    compositions: ArrayLike = 1,
+    order: ArrayLike | None = None,
+    *,
+    rho: ArrayLike | None = None,
+) -> M:
+    """Return the mechanism with the least noise that meets a privacy target.
+
+    Only the amount of noise changes: a Gaussian's σ, the scale of a law, or the ε of a mechanism
+    that has one. The sensitivity, the noise's shape and any sampling probability stay. Arrays
+    broadcast, and it works under jit, grad and vmap, with the derivatives that the cost has.
+
+    Args:
+        mechanism: Any mechanism, with any amount of noise. The members of a list are all scaled
+            by one factor, so that together they meet the target.
+        epsilon: The target for all the uses together.
+        delta: Above 0, the target is (``epsilon``, ``delta``)-DP, as `epsilon` computes it.
+        compositions: How many times the mechanism is used. For a list, one number or one for each.
+        order: If given, the target is Rényi DP of this order.
+        rho: In place of ``epsilon``, the target is ``rho``-zCDP.
+
+    Returns:
+        A mechanism of the same kind, or a list of them. Its cost is at most the target, and
+        within 2e-7 of it unless the cost jumps there.
+
+    Raises:
+        ValueError: If no amount of this noise meets the target, or every amount does. Under a
+            transformation the result is NaN instead.
+
+    >>> import r2dpjax as r2
+    >>> print(calibrate(r2.Gaussian(1.0), epsilon=1.0, delta=1e-5).sigma.round(4))
+    3.7306
+    >>> step = r2.Subsampled(r2.Gaussian(1.0), probability=0.01)
+    >>> print(calibrate(step, 2.0, 1e-5, compositions=1000).mechanism.sigma.round(3))
+    0.959
+    """
+    uses, valid = as_uses(mechanism, compositions, "best")
+    if not uses:
+        raise ValueError("mechanism must be a mechanism or a list of one or more, got an empty one")
+    once = len(uses) == 1 and is_known(uses[0][1], 1)
+    target = _as_target(epsilon, delta, order, rho, once)
+    valid = valid & validate(uses)
+    numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
+    shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
+    if is_concrete(uses, target):
+        factor = np.asarray(jnp.exp(_log_factor(uses, target, shape)))
+        _refuse_failure(factor, uses, target)
+    else:
+        factor = nan_unless(_traced_factor(uses, target, shape), valid)
+    if isinstance(mechanism, list | tuple):
+        return cast(M, type(mechanism)(m.with_less_noise(factor) for m in mechanism))
+    return cast(Any, mechanism).with_less_noise(factor)
+
+
+def _as_target(
+    epsilon: ArrayLike | None,
+    delta: ArrayLike,
+    order: ArrayLike | None,
+    rho: ArrayLike | None,
+    once: bool,
+) -> _Target:
+    if (epsilon is None) == (rho is None):
+        raise ValueError("give the target as epsilon or as rho, but not both")
+    probability = check("delta", delta, Interval(0, 1, "[)"))
+    relaxed = None if is_known(probability, 0) else probability
+    if rho is not None:
+        if relaxed is not None or order is not None:
+            raise ValueError("rho takes no delta and no order: give epsilon in its place")
+        return _Target(check("rho", rho, POSITIVE), None, None, True, once)
+    if relaxed is not None and order is not None:
+        raise ValueError("give order for Rényi DP or delta for (ε, δ)-DP, but not both")
+    order = None if order is None else check("order", order, ORDERS)
+    return _Target(
+        check("epsilon", cast(ArrayLike, epsilon), POSITIVE), relaxed, order, False, once
+    )
+
+
+def _refuse_failure(factor: np.ndarray, uses: Uses, target: _Target) -> None:
+    failed = np.isnan(factor)
+    if not failed.any():
+        return
+    index = tuple(map(int, np.unravel_index(failed.argmax(), failed.shape)))
+    place = f" at index {list(index)}" if index else ""
+    names = " and ".join(sorted({type(m).__name__ for m, _ in uses}))
+    if np.broadcast_to(target.excess(uses, jnp.zeros(factor.shape)), factor.shape)[index] <= 0:
+        raise ValueError(
+            f"any amount of {names} noise meets the target{place}, so none is the least. That "
+            "happens with no uses, or if delta covers the chance that a record is ever sampled."
+        )
+    raise ValueError(
+        f"no amount of {names} noise meets the target{place}. Gaussian noise needs a delta, an "
+        "order or rho. A mechanism with a delta of its own needs a larger one, for all its uses."
+    )

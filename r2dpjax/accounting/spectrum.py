@@ -1,0 +1,158 @@
+"""The δ of a sum of independent privacy losses, from its Fourier transform. All of it traces.
+
+With S the sum, δ(ε) = E[max(0, 1 - e^(ε - S))] is the inverse Laplace transform of
+E[e^(sS)] / (s · (s + 1)), along the line s = tilt + iω. The transform of a sum is a product, and
+each loss's own is a sum over its table, so no common grid is needed. Every shortcut adds to δ:
+
+- Sampling ω at steps of 2π/period adds δ(ε + n · period) · e^(n · period · tilt), for each whole
+  n other than 0. This is the wrap-around, and each of its terms is positive.
+- A Gaussian mechanism is composed in, too weak to matter, which makes the transform fall fast.
+  A bound on the frequencies that are left out is added.
+- So is a bound on the rounding of each transform, which its power multiplies by the count.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.special import logsumexp
+
+from r2dpjax.accounting.losses import Losses, Term
+from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
+
+_ROWS, _HALF = 64, 32
+_CENTRES = 2.0 * _HALF * np.arange(_ROWS)
+_OFFSETS = np.arange(-_HALF, _HALF, dtype=float)
+_INDEX = _CENTRES[:, None] + _OFFSETS
+"""The frequencies in steps, as a matrix of sums, so that a transform is a matrix product."""
+
+_MULTIPLICITY = np.where(_INDEX <= _HALF, 1.0, 2.0)
+"""A frequency stands for its negative too, unless that is listed itself."""
+
+LAST_INDEX = float(_INDEX.max())
+
+_SUM_ROUNDING = 1.2e-16
+"""Each term of a sum can add this much to its error, relative to the sum of the sizes."""
+
+
+class Contour(NamedTuple):
+    """Where the transform is sampled. Any choice is valid, and a good one is tight."""
+
+    tilt: Array
+    period: Array
+    added_variance: Array  # of the Gaussian loss that is composed in
+
+
+class Spectrum(NamedTuple):
+    """The integrand of δ, less the factor e^(log_scale - s · (ε - centre))."""
+
+    contour: Contour
+    terms: Array
+    log_scale: Array
+    centre: Array
+    error: Array  # bounds the error of the terms' sum
+    phase_error: Array  # and its growth with the distance from ε to the centre
+
+
+def _turns(angle: Array, count: int) -> Array:
+    """Return e^(ij · angle) - 1 for j below ``count``, with relative accuracy at small angles."""
+    first = jax.lax.complex(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
+
+    def turn(last: Array, _: None) -> tuple[Array, Array]:
+        return last + first + last * first, last
+
+    return jax.lax.scan(turn, jnp.zeros_like(first), length=count)[1]
+
+
+def _transform_less_one(mass: Array, angle: Array) -> Array:
+    """Return Σ mass · (e^(ij · angle) - 1) at every j of `_INDEX`."""
+    rows, columns = _turns(2 * _HALF * angle, _ROWS), _turns(angle, _HALF + 1)
+    # (1 + u)(1 + v) - 1 = uv + u + v. A negative offset has the conjugate v, so it needs no
+    # products of its own.
+    one = jnp.ones_like(mass)[None]
+    left = jnp.concatenate([rows.real, rows.imag, one])
+    right = jnp.concatenate([columns.real, columns.imag, one]) * mass
+    sums = jnp.matmul(left, right.T, precision="highest")
+    with_u = jax.lax.complex(sums[:_ROWS], sums[_ROWS:-1])
+    real = with_u[:, : _HALF + 1] + sums[-1, : _HALF + 1] + with_u[:, -1:]
+    imaginary = 1j * (with_u[:, _HALF + 1 : -1] + sums[-1, _HALF + 1 : -1])
+    return jnp.concatenate([(real - imaginary)[:, :0:-1], (real + imaginary)[:, :-1]], axis=1)
+
+
+class _Factor(NamedTuple):
+    """What the uses of one loss add to the logarithm of the transform."""
+
+    log_scale: Array
+    centre: Array
+    log_size: Array
+    phase: Array
+    log_error: Array  # the log of 1 + a bound on the relative error
+
+
+def _factor(term: Term, contour: Contour) -> _Factor:
+    """Tilt a single loss, centre it on its mean, and raise its transform to its count."""
+    step = 2 * math.pi / contour.period
+    centre = stop_gradient(term.tilted(contour.tilt).mean)
+    loss = term.loss - centre
+    logs = term.log_mass + contour.tilt * loss
+    size = jnp.where(logs > -jnp.inf, jnp.abs(term.log_mass) + contour.tilt * jnp.abs(loss), 0.0)
+    logs += stop_gradient(FEW_ULPS * (1 + size))
+    # The masses add up to a little under 1, and the transform puts the rest at the centre.
+    rounding = _SUM_ROUNDING * (len(loss) + 1000)
+    level = logsumexp(logs) + rounding
+    mass = jnp.exp(logs - level)
+    change = _transform_less_one(mass, step * loss)
+
+    # Each of its terms is at most a few times ω · |loss|, and so is that term's rounding error.
+    error = stop_gradient(4 * rounding * step * np.abs(_INDEX) * (mass @ jnp.abs(loss)))
+    near = jnp.abs(stop_gradient(change)) < 0.5
+    small, large = jnp.where(near, change, 0.0), jnp.where(near, 1.0, 1 + change)
+    squares = small.real * (2 + small.real) + small.imag**2, large.real**2 + large.imag**2 + 1e-200
+    log_size = jnp.where(near, jnp.log1p(squares[0]), jnp.log(squares[1])) / 2
+    log_error = jnp.log1p(error * jnp.exp(-stop_gradient(log_size)))
+    phase = jnp.arctan2(change.imag, jnp.where(change == -1, 1.0, 1 + change.real))
+    centre += FEW_ULPS * jnp.abs(centre)  # for the rounding of the sum of the centres
+    parts = level, centre, log_size, phase, log_error
+    return _Factor(*(term.count * part for part in parts))
+
+
+def spectrum(losses: Losses, contour: Contour) -> Spectrum:
+    """Sample the integrand of δ for the finite part of the losses."""
+    total = losses.add_up(lambda term: _factor(term, contour))
+    tilt, step = contour.tilt, 2 * math.pi / contour.period
+    frequency, variance = step * _INDEX, losses.variance + contour.added_variance
+    shift = variance * (tilt + 0.5) * (1 + FEW_ULPS)
+    log_scale = total.log_scale - variance * tilt**2 / 2 * (1 - FEW_ULPS)
+
+    s = jax.lax.complex(jnp.broadcast_to(tilt, frequency.shape), frequency)
+    weight = _MULTIPLICITY * tilt / s * (tilt + 1) / (s + 1)
+    log_size = total.log_size - variance * frequency**2 / 2
+    terms = weight * jnp.exp(jax.lax.complex(log_size, total.phase))
+    log_scale -= jnp.log(contour.period * tilt) + jnp.log1p(tilt)
+
+    log_size, log_error, variance = stop_gradient((log_size, total.log_error, variance))
+    sizes = jnp.abs(weight) * jnp.exp(log_size + log_error)
+    error = (sizes * (jnp.minimum(log_error, 1.0) + LOGARITHM_ROUNDING)).sum()
+    phase_error = 4 * FEW_ULPS * (sizes * jnp.abs(frequency)).sum()
+    # Past the last frequency, no transform is larger than at 0, and the Gaussian factor has a
+    # tail like Mills'.
+    last = step * LAST_INDEX
+    largest = 2 * (tilt / last) * ((tilt + 1) / last) * jnp.exp(-variance * last**2 / 2)
+    error += largest * LAST_INDEX / (variance * last**2)
+    return Spectrum(contour, terms, log_scale, total.centre + shift, error, phase_error)
+
+
+def log_finite_delta(spectrum: Spectrum, epsilon: Array) -> Array:
+    """Bound log E[max(0, 1 - e^(ε - S)); S finite] from above, at any ε."""
+    distance = epsilon - spectrum.centre
+    angle = -2 * math.pi / spectrum.contour.period * distance
+    rows, columns = (jnp.exp(1j * angle * index) for index in (_CENTRES, _OFFSETS))
+    total = (rows[:, None] * spectrum.terms * columns).real.sum()
+    error = spectrum.error + spectrum.phase_error * stop_gradient(jnp.abs(distance))
+    exponent = spectrum.log_scale - spectrum.contour.tilt * distance
+    size = jnp.abs(spectrum.log_scale) + spectrum.contour.tilt * jnp.abs(distance)
+    return exponent + stop_gradient(FEW_ULPS * size) + jnp.log(jnp.maximum(total, 0.0) + error)

@@ -1,0 +1,49 @@
+"""A step of which only the guarantee is known."""
+
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+
+from r2dpjax.exact.base import Sampler
+from r2dpjax.mechanisms.abstract import AbstractMechanism
+from r2dpjax.numerics.checks import NON_NEGATIVE, Interval, parameter
+from r2dpjax.numerics.types import Numeric, Parameter, Shape
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.worst_case import WorstCasePair
+
+
+class ApproximateDP(AbstractMechanism):
+    """Stands in the accounting for any (``epsilon``, ``delta``)-DP step, such as another library's.
+
+    It costs what the worst such mechanism costs. It adds no noise, so it cannot be released.
+
+    Args:
+        epsilon: 0 or more.
+        delta: In [0, 1).
+
+    >>> import r2dpjax as r2
+    >>> steps = [ApproximateDP(0.5, 1e-7), r2.Gaussian(5.0)]
+    >>> print(r2.epsilon(steps, delta=1e-6).round(3))
+    1.318
+    """
+
+    epsilon: Parameter = parameter("epsilon", NON_NEGATIVE)
+    delta: Parameter = parameter("delta", Interval(0, 1, "[)"), default=0.0)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of a batch of mechanisms, or () for a single one."""
+        return jnp.broadcast_shapes(jnp.shape(self.epsilon), jnp.shape(self.delta))
+
+    def pair(self) -> Pair:
+        return WorstCasePair(*jnp.broadcast_arrays(self.epsilon, self.delta))
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, epsilon=self.epsilon * factor)
+
+    def exact_sampler(self) -> Sampler:
+        raise TypeError(
+            "ApproximateDP only describes a step for the accounting, and has no noise to release. "
+            "To charge a budget for that step, call budget.spend(epsilon, delta)."
+        )

@@ -1,0 +1,79 @@
+"""Run a large computation on a batch a few members at a time, so that memory stays flat.
+
+That holds under the caller's own `jax.vmap` and `jax.grad` too. Reverse mode would keep every
+member's intermediate values, so each member's gradient is finished before the next is begun.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from r2dpjax.numerics.derivatives import nan_derivative, times_slope, with_derivative
+from r2dpjax.numerics.tracing import frozen
+
+T = TypeVar("T")
+
+GPU_BLOCK = 16
+"""A GPU works on this many members at once. One already fills a CPU core's cache."""
+
+
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """Return a function of arrays that `jax.vmap` turns into a loop. It has no derivatives."""
+    if jax.default_backend() == "cpu":
+        return sequential_vmap(function)
+    mapped = custom_vmap(function)
+
+    @mapped.def_vmap
+    def in_blocks(_size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        def loop(*args: Any) -> Any:
+            varying, shared = eqx.partition(args, tuple(batched))
+            one = lambda member: function(*eqx.combine(member, shared))  # noqa: E731
+            return jax.lax.map(one, varying, batch_size=GPU_BLOCK)
+
+        result = sequential_vmap(loop)(*args)  # an outer vmap is a loop over this loop
+        return result, jax.tree.map(lambda _: True, result)
+
+    return mapped
+
+
+def solve_in_turn(
+    solve: Callable[[T], tuple[Array, Any]], linear: Callable[[T, Any], Array], problem: T
+) -> Array:
+    """Return the number that ``solve`` finds, with first derivatives. Higher ones are NaN.
+
+    ``solve`` also returns whatever ``linear(problem, that)`` needs in order to have the number's
+    first derivatives in ``problem``. Neither may close over a traced value.
+    """
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def rebuilt(leaves: Sequence[Array]) -> T:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+
+    value, found = in_turn(lambda leaves: solve(rebuilt(leaves)))(frozen(leaves))
+    found_leaves, found_structure = jax.tree.flatten(found)
+    count = len(leaves)
+
+    def gradient(moving: Sequence[int], inputs: Sequence[Array]) -> dict[int, Array]:
+        def value(moved: dict[int, Array]) -> Array:
+            now = [moved.get(i, x) for i, x in enumerate(inputs[:count])]
+            return linear(rebuilt(now), jax.tree.unflatten(found_structure, inputs[count:]))
+
+        return jax.grad(value)({i: inputs[i] for i in moving})
+
+    def tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
+        slopes = in_turn(functools.partial(gradient, tuple(tangents)))(frozen(list(inputs)))
+        moving = jnp.concatenate([inputs[i].ravel() for i in tangents])
+        slope, moved = (
+            jnp.concatenate([x[i].ravel() for i in tangents]) for x in (slopes, tangents)
+        )
+        first_order_only = nan_derivative(moving.sum() + jnp.zeros(moving.shape))
+        return times_slope(slope, moved * first_order_only).sum()
+
+    return with_derivative(value, tangent, *leaves, *found_leaves)

@@ -1,0 +1,125 @@
+"""The loss table of noise with a random rate, from its density and its tail.
+
+The outputs on both sides of `integral` are cut into cells. A cell's probabilities under P and Q
+are differences of the tail, its range of losses follows from the monotonicity that `integral`
+describes, and it is split between the two ends of that range as in `atoms`. So any cells are
+valid, and good ones only make the table tight. Unlike in `discretize` their number is fixed.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.nn import log_sigmoid
+
+from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.tracing import frozen
+from r2dpjax.numerics.types import Numeric
+from r2dpjax.pairs.discretize import LOWEST
+from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.pairs.table import LossTable, log_or_minus_inf
+
+if TYPE_CHECKING:
+    from r2dpjax.pairs.mixture import MixturePair
+
+_CELLS = 512  # on each side
+_ROUNDS = 4
+_LOG_INNERMOST = -30.0
+"""The first cell ends at this log-share of the noise's scale."""
+
+_FLAT = 1e-7
+"""A cell whose losses differ by a smaller share is not split, as the shares would be noise."""
+
+_interpolate = jnp.vectorize(jnp.interp, signature="(n),(m),(m)->(n)")
+
+
+def _measure(pair: "MixturePair", edges: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each cell's least and largest loss, and the log-tails at the edges under P and Q.
+
+    ``edges`` holds log(a/shift) along a first axis, for the far and the near side along a second.
+    """
+    a = pair.shift * jnp.exp(edges)
+    other = jnp.abs(pair.shift + leading(np.array([1.0, -1.0]), a.ndim - 2) * a)
+    distances = jnp.stack([a, other])
+    own, theirs = pair.log_density(distances)
+    loss = pair.rounded_loss(stop_gradient(pair.largest_loss()), own, theirs)
+    low, high = loss[1:], loss[:-1]
+    if not pair.log_convex:
+        growth = (a + other)[1:] / (a + other)[:-1]  # of 2a + shift, and 1 on the near side
+        low, high = low / growth, high * growth
+    tails = jnp.maximum(pair.log_tail(distances), -1e290)
+    return jnp.where(low < high, low, high), high, tails[0], tails[1]
+
+
+def _choose_edges(pair: "MixturePair", log_negligible: Numeric) -> Array:
+    """Start with even steps in log a, and move the edges to where the loss varies."""
+    zero = jnp.zeros(pair.batch_shape)
+    first = jnp.minimum(jnp.log(pair.noise_scale() / pair.shift), -1.0) + _LOG_INNERMOST
+    last = jnp.stack([pair.top_edge(pair.shift) - jnp.log(pair.shift) + zero, np.log(0.5) + zero])
+    even = leading(np.linspace(0.0, 1.0, _CELLS), last.ndim)
+    is_far = leading(np.array([True, False]), zero.ndim)
+
+    def improve(_: int, edges: Array) -> Array:
+        low, high, tail, _tail_of_q = _measure(pair, edges)
+        counts = tail[:-1] > log_negligible
+        mass = jnp.exp(tail[:-1]) * jnp.abs(jnp.expm1(jnp.diff(tail, axis=0)))
+        # The first need minimizes the variance that is added. The second serves a small δ, which
+        # unlikely losses decide.
+        needs = jnp.cbrt(mass * (high - low) ** 2), high - low, jnp.diff(edges, axis=0)
+        need = jnp.zeros(low.shape)
+        for weight, part in zip((1.0, 1.0, 0.02), needs, strict=True):
+            part = jnp.where(counts, part, 0.0)
+            need += weight * part / (part.sum(0) + SMALLEST)
+        total = jnp.cumsum(jnp.concatenate([0 * need[:1], need]), axis=0)
+        moved = (jnp.moveaxis(x, 0, -1) for x in (even * total[-1], total, edges))
+        end = jnp.where(is_far, jnp.where(counts, edges[1:], -jnp.inf).max(0), edges[-1])
+        return jnp.minimum(jnp.moveaxis(_interpolate(*moved), -1, 0).at[-1].set(end), end)
+
+    edges = jax.lax.fori_loop(0, _ROUNDS, improve, first + (last - first) * even)
+    return jnp.concatenate([jnp.full_like(edges[:1], LOWEST), edges])
+
+
+def _cell_mass(tails: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """Return the log of a scale for each cell's probability, and bounds on it in that scale."""
+    falls = tails[:-1] >= tails[1:]
+    larger = jnp.where(falls, tails[:-1], tails[1:])
+    share = -expm1(jnp.where(falls, tails[1:], tails[:-1]) - larger)
+    error = stop_gradient(jnp.minimum(2 * rounding * (1 - larger), 1.0))
+    return larger - np.log(2), jnp.where(share > error, share - error, 0.0), share + error
+
+
+def mixture_table(pair: "MixturePair", log_negligible: Numeric) -> LossTable:
+    """Describe a batch of pairs. Each cell and its mirror image become two randomized responses."""
+    edges = stop_gradient(_choose_edges(frozen(pair), log_negligible))
+    low, high, tail_p, tail_q = _measure(pair, edges)
+    scale_p, _, most_p = _cell_mass(tail_p, pair.loss_rounding)
+    scale_q, least_q, most_q = _cell_mass(tail_q, pair.loss_rounding)
+    log_p = scale_p + jnp.log(most_p)
+    log_both = jnp.logaddexp(log_p, scale_q + jnp.log(most_q))
+
+    splits = high - low > _FLAT * high
+    least_loss = low - stop_gradient(4 * pair.loss_rounding * (1 + low))
+    excess = 1 - least_q * jnp.exp(jnp.minimum(scale_q + least_loss - log_p, 300.0))
+    up = excess / -expm1(jnp.where(splits, low - high, -1.0))
+    up *= jnp.exp(log_p - log_sigmoid(high) - log_both)  # as a share of P + Q
+    up = jnp.where(splits & (up < 1), jnp.where(up > 0, up, 0.0), 1.0)
+
+    # Past the last edge on the far side, only the loss of Laplace noise is known to fall.
+    log_rest = jnp.logaddexp(tail_p[-1, 0], tail_q[-1, 0]) - np.log(2) + pair.loss_rounding
+    last_loss, infinite = high[-1, 0], jnp.zeros(log_rest.shape)
+    if not pair.log_convex:
+        negligible = tail_p[-1, 0] <= log_negligible + 1
+        last_loss = pair.remote_loss(pair.top_edge(pair.shift)) + infinite
+        infinite = jnp.where(negligible, jnp.maximum(jnp.exp(log_rest), SMALLEST), 0.0)
+
+    def rows(lower: Array, upper: Array, last: Array) -> Array:
+        return jnp.concatenate([*(x.reshape(-1, *last.shape) for x in (lower, upper)), last[None]])
+
+    loss = rows(low, high, last_loss)
+    parts = (log_both + log_or_minus_inf(share) for share in (1 - up, up))
+    log_mass = rows(next(parts), next(parts), log_rest) + log_sigmoid(loss)
+    return LossTable.mirrored(loss, log_mass, infinite, cuts_tails=not pair.log_convex)
