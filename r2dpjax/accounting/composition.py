@@ -61,14 +61,16 @@ def as_uses(mechanism: Mechanisms, compositions: ArrayLike, method: str) -> tupl
     counts: list[Any] = [compositions]
     if isinstance(mechanism, list | tuple):
         mechanisms = list(mechanism)
-        each = isinstance(compositions, list | tuple) or np.ndim(counts[0]) > 0
-        counts = list(counts[0]) if each else counts * len(mechanisms)
-        if len(counts) != len(mechanisms):
-            raise ValueError(
-                f"compositions must be a number, or one for each of the {len(mechanisms)} "
-                f"mechanisms, got {len(counts)}"
-            )
+        if isinstance(compositions, list | tuple) or np.ndim(counts[0]) > 0:
+            counts = list(counts[0])
+            if len(counts) != len(mechanisms):
+                raise ValueError(
+                    f"compositions must be a number, or one for each of the {len(mechanisms)} "
+                    f"mechanisms, got {len(counts)}"
+                )
     counts = [check("compositions", count, NON_NEGATIVE) for count in counts]
+    if len(counts) == 1:  # the same object for each, by which `real_axes` knows that it is shared
+        counts *= len(mechanisms)
     valid: Mask = True
     for use in zip(mechanisms, counts, strict=True):
         valid = valid & accountable(*use)

@@ -16,6 +16,7 @@ from jax import Array
 from r2dpjax.accounting.losses import Losses, Term, Tilted
 from r2dpjax.accounting.spectrum import LAST_INDEX, Contour
 from r2dpjax.numerics.roots import find_root
+from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.renyi import epsilon_at_order, log_delta_at_order
 
 _LOG_WRAP_AROUND = -23.0
@@ -27,8 +28,14 @@ _OTHER_TILTS = np.concatenate([[1e-9, 0.04, 0.4, 0.7, 0.85], 1 + np.geomspace(0.
 _LAST_DEVIATIONS = 4.7
 """The last frequency lies this many standard deviations out in the Gaussian factor."""
 
-_SPACING_SHARE = 0.5
+_SPACING_SHARE = 0.4
 """The Gaussian loss spans this share of a table's spacing, which smooths the table's corners."""
+
+_HEADROOM = 1.1
+"""Losses are cut this far above ε, out of reach of the Gaussian loss."""
+
+_ESTIMATE_EXCESS = 8.0
+"""The Chernoff bound on ε is seldom too high by more than this over the tilt."""
 
 _STEEPEST = 1e11
 """The largest tilt, in units of the losses' size. A steeper one would only resolve rounding."""
@@ -48,13 +55,14 @@ def _sizes(losses: Losses) -> tuple[Array, Array]:
     """Return how far below 0 the sum is at all likely to fall, and how large it can be."""
 
     def of_term(term: Term) -> Array:
-        largest = jnp.where(term.log_mass > -jnp.inf, jnp.abs(term.loss), 0.0).max()
-        return term.count * jnp.stack([jnp.exp(term.log_mass) @ term.loss**2, largest])
+        loss = jnp.where(term.log_mass > -jnp.inf, term.loss, 0.0)
+        return term.count * jnp.stack([jnp.exp(term.log_mass) @ loss**2, -loss.min(), loss.max()])
 
-    square, largest = losses.add_up(of_term)
+    square, lowest, highest = losses.add_up(of_term)
+    fall = jnp.minimum(4 * jnp.sqrt(square), lowest) + 4 * jnp.sqrt(losses.variance)
     # Any privacy loss is below -x with a probability of at most e^-x.
-    fall = jnp.clip(4 * jnp.sqrt(square + losses.variance), _LEAST_SIZE, 12.0)
-    return fall, largest + fall
+    fall = jnp.clip(fall, _LEAST_SIZE, 12.0)
+    return fall, highest + fall
 
 
 def _best_tilt(losses: Losses, residual: Callable[[Array, Tilted], Array], guess: Array) -> Array:
@@ -73,17 +81,23 @@ def _renyi(losses: Losses, tilt: Array) -> Array:
     return tilted.mean - tilted.divergence / tilt
 
 
-def _contour(losses: Losses, tilt: Array, epsilon: Array) -> Contour:
-    """Return the shortest period with little wrap-around, and the smoothing that it needs."""
+def _contour(losses: Losses, tilt: Array, epsilon: Array, doubt: Numeric, single: Array) -> Contour:
+    """Return the shortest period with little wrap-around, and the smoothing that it needs.
+
+    δ will be read up to ``doubt`` below ``epsilon``, where no one loss above ``single`` matters.
+    """
     tilts = tilt * np.append(_OTHER_TILTS, 1.0)
     bounds = jax.vmap(lambda t: log_delta_at_order(t, _renyi(losses, t), epsilon))(tilts)
     reach = (jnp.maximum(bounds[:-1] - bounds[-1], 0.0) - _LOG_WRAP_AROUND) / abs(tilts[:-1] - tilt)
-    period = jnp.maximum(reach[_OTHER_TILTS < 1].min(), reach[_OTHER_TILTS > 1].min())
+    period = jnp.maximum(reach[_OTHER_TILTS < 1].min(), reach[_OTHER_TILTS > 1].min() + doubt)
 
-    deviation = _LAST_DEVIATIONS * period / (2 * math.pi * LAST_INDEX)
-    for term in losses.terms:  # where one loss alone can reach ε, δ has that table's corners
-        nearness = jnp.where(term.loss > epsilon, (epsilon / term.loss) ** 2, term.loss > 0)
-        deviation = jnp.maximum(deviation, _SPACING_SHARE * (term.spacing * nearness).max())
+    # Where one loss alone decides δ, the corners of its table would show in the derivatives.
+    spacing = jnp.zeros(())
+    for term in losses.terms:
+        nearness = jnp.where(term.loss > single, (single / term.loss) ** 2, term.loss > 0)
+        spacing = jnp.maximum(spacing, (term.spacing * nearness).max())
+    least = _LAST_DEVIATIONS * period / (2 * math.pi * LAST_INDEX)
+    deviation = jnp.maximum(least, _SPACING_SHARE * jnp.minimum(spacing, 1 / tilt))
     return Contour(tilt, period, jnp.maximum(deviation**2 - losses.variance, 0.0))
 
 
@@ -94,13 +108,14 @@ def plan_for_delta(losses: Losses, epsilon: Array) -> Plan:
     cut, the rare large losses of a subsampled step would take over the tilted distribution.
     """
     fall = _sizes(losses)[0]
-    losses = losses.cut_at(epsilon + fall)
+    ceiling = _HEADROOM * epsilon + fall
+    losses = losses.cut_at(ceiling)
 
     def residual(tilt: Array, tilted: Tilted) -> Array:
         return jnp.arcsinh((1 + tilt) * (tilted.mean - jnp.log1p(1 / tilt) - epsilon))
 
     tilt = _best_tilt(losses, residual, 16 / fall)
-    return Plan(epsilon + fall, _contour(losses, tilt, epsilon))
+    return Plan(ceiling, _contour(losses, tilt, epsilon, 0.0, epsilon))
 
 
 def plan_for_epsilon(losses: Losses, delta: Array) -> tuple[Plan, Array]:
@@ -116,7 +131,7 @@ def plan_for_epsilon(losses: Losses, delta: Array) -> tuple[Plan, Array]:
         return ends.at[(moved < spare / 2).astype(int)].set(middle)
 
     def improve(_: int, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ceiling = jnp.maximum(last[2], lowest) + fall
+        ceiling = _HEADROOM * jnp.maximum(last[2], lowest) + fall
         cut = losses.cut_at(ceiling)
         log_delta = jnp.log(delta - cut.infinite())
 
@@ -131,4 +146,5 @@ def plan_for_epsilon(losses: Losses, delta: Array) -> tuple[Plan, Array]:
     ceiling, tilt, epsilon = jax.lax.fori_loop(
         0, 2, improve, (lowest, 16 / (fall + lowest), lowest)
     )
-    return Plan(ceiling, _contour(losses.cut_at(ceiling), tilt, epsilon)), epsilon
+    doubt, single = jnp.minimum(epsilon, _ESTIMATE_EXCESS / tilt), jnp.minimum(epsilon, lowest)
+    return Plan(ceiling, _contour(losses.cut_at(ceiling), tilt, epsilon, doubt, single)), epsilon

@@ -4,6 +4,7 @@ Each function takes one problem. It finds the answer in each direction without d
 differentiates only the direction that decides, along the contour that was chosen for it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -14,11 +15,11 @@ from jax.lax import stop_gradient
 
 from r2dpjax.accounting.contour import Plan, plan_for_delta, plan_for_epsilon
 from r2dpjax.accounting.losses import Losses
-from r2dpjax.accounting.spectrum import log_finite_delta, spectrum
+from r2dpjax.accounting.spectrum import Contour, log_finite_delta, spectrum
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.roots import find_root
 from r2dpjax.pairs.profile import adding_decides
-from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST
+from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST
 
 _AIM_BELOW = 1e-9
 """The search aims this far below log δ, so that the check passes despite rounding."""
@@ -44,15 +45,8 @@ def _worse(directed: _Directed, losses: Losses, given: Array) -> Found:
     return Found(values.max(), jax.tree.map(lambda x: x[direction], plans), direction)
 
 
-def _parts(losses: Losses, plan: Plan) -> tuple[Array, Callable[[Array], Array]]:
-    """Return the probability of an infinite loss, and the log of the rest of δ at any ε."""
-    losses = losses.cut_at(plan.ceiling)
-    sampled = spectrum(losses, plan.contour)
-    return losses.infinite(), lambda epsilon: log_finite_delta(sampled, epsilon)
-
-
-def _deciding_parts(losses: Losses, found: Found) -> tuple[Array, Callable[[Array], Array]]:
-    return _parts(jax.tree.map(lambda x: x[found.direction], losses), found.plan)
+def _deciding(losses: Losses, found: Found) -> Losses:
+    return jax.tree.map(lambda x: x[found.direction], losses).cut_at(found.plan.ceiling)
 
 
 @kernel()
@@ -61,35 +55,46 @@ def find_epsilon(losses: Losses, delta: Array) -> Found:
 
     def directed(losses: Losses, delta: Array) -> tuple[Array, Plan]:
         plan, estimate = plan_for_epsilon(losses, delta)
-        infinite, log_finite = _parts(losses, plan)
-        goal, tilt = jnp.log(delta * (1 - FEW_ULPS) - infinite), plan.contour.tilt
+        losses = losses.cut_at(plan.ceiling)
+        sampled, spare = spectrum(losses, plan.contour), delta * (1 - FEW_ULPS) - losses.infinite()
 
         def from_depth(depth: Array) -> Array:
-            return jnp.maximum(estimate - depth / tilt, 0.0)
+            return jnp.maximum(estimate - depth / plan.contour.tilt, 0.0)
 
         def excess(depth: Array) -> Array:
-            value = log_finite(from_depth(depth)) - goal + _AIM_BELOW
+            value = log_finite_delta(sampled, from_depth(depth)) - jnp.log(spare) + _AIM_BELOW
             return jnp.where((value < 0) & (from_depth(depth) == 0), 0.0, value)
 
         depth = find_root(excess, jnp.zeros(()), -_DEEPEST_SEARCH, _DEEPEST_SEARCH, 1e-11)
         # Where ε is large, its own last digit moves δ by more than the search aims below.
         epsilon = from_depth(depth) * (1 + 4 * FEW_ULPS)
-        holds = (log_finite(epsilon) <= goal) & (delta - infinite >= SMALLEST)
-        return jnp.where(holds, epsilon, jnp.inf), plan
+        holds = log_finite_delta(sampled, epsilon) <= jnp.log(spare)
+        epsilon = jnp.fmin(jnp.where(holds, epsilon, jnp.inf), losses.largest())
+        return jnp.where(spare >= SMALLEST, epsilon, jnp.inf), plan
 
     return _worse(directed, losses, delta)
 
 
 def linear_epsilon(losses: Losses, delta: Array, found: Found) -> Array:
     """Return a number with the first derivatives of `find_epsilon`, by implicit differentiation."""
-    infinite, log_finite = _deciding_parts(losses, found)
-    value, slope = jax.jvp(log_finite, (found.value,), (jnp.ones(()),))
-    change = (jnp.log(delta - infinite) - value) / stop_gradient(slope)
-    return jnp.where(found.value > 0, change, 0.0)
+    losses = _deciding(losses, found)
+
+    def at_the_root() -> Array:
+        log_finite = functools.partial(log_finite_delta, spectrum(losses, found.plan.contour))
+        value, slope = jax.jvp(log_finite, (found.value,), (jnp.ones(()),))
+        return (jnp.log(delta - losses.infinite()) - value) / stop_gradient(slope)
+
+    at_the_top = found.value >= losses.largest() * (1 - LOGARITHM_ROUNDING)
+    case = jnp.where(found.value == 0, 0, jnp.where(at_the_top, 1, 2))
+    return jax.lax.switch(case, [lambda: jnp.zeros(()), losses.largest, at_the_root])
 
 
-def _delta(infinite: Array, log_finite: Array) -> Array:
-    return (infinite + jnp.exp(jnp.minimum(log_finite, 1.0))) * (1 + FEW_ULPS)
+def _delta(losses: Losses, contour: Contour, epsilon: Array) -> Array:
+    def finite() -> Array:
+        return jnp.exp(jnp.minimum(log_finite_delta(spectrum(losses, contour), epsilon), 1.0))
+
+    rest = jax.lax.cond(epsilon >= losses.largest(), lambda: jnp.zeros(()), finite)
+    return (losses.infinite() + rest) * (1 + FEW_ULPS)
 
 
 @kernel()
@@ -98,8 +103,7 @@ def find_delta(losses: Losses, epsilon: Array) -> Found:
 
     def directed(losses: Losses, epsilon: Array) -> tuple[Array, Plan]:
         plan = plan_for_delta(losses, epsilon)
-        infinite, log_finite = _parts(losses, plan)
-        delta = _delta(infinite, log_finite(epsilon))
+        delta = _delta(losses.cut_at(plan.ceiling), plan.contour, epsilon)
         return jnp.where(delta < 1, jnp.maximum(delta, SMALLEST), 1.0), plan
 
     return _worse(directed, losses, epsilon)
@@ -107,5 +111,5 @@ def find_delta(losses: Losses, epsilon: Array) -> Found:
 
 def linear_delta(losses: Losses, epsilon: Array, found: Found) -> Array:
     """Return a number with the first derivatives of `find_delta`."""
-    infinite, log_finite = _deciding_parts(losses, found)
-    return jnp.where(found.value < 1, _delta(infinite, log_finite(epsilon)), 1.0)
+    delta = _delta(_deciding(losses, found), found.plan.contour, epsilon)
+    return jnp.where(found.value < 1, delta, 1.0)

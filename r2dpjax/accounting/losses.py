@@ -37,9 +37,13 @@ class Term(NamedTuple):
     spacing: Array
     count: Array
 
+    def largest(self) -> Array:
+        """Return a single loss's largest finite value, or 0 if that is more."""
+        return jnp.maximum(jnp.where(self.log_mass == -jnp.inf, 0.0, self.loss).max(), 0.0)
+
     def tilted(self, tilt: Array) -> Tilted:
         """Tilt a single loss. Both results keep their accuracy under a tilt of any steepness."""
-        top = jnp.where(self.log_mass > -jnp.inf, self.loss, -jnp.inf).max()
+        top = self.largest()
         below = jnp.minimum(self.loss - top, 0.0)
         logs = self.log_mass + tilt * below
         mass = jnp.exp(logs - logs.max())
@@ -91,6 +95,11 @@ class Losses(NamedTuple):
     def cut_at(self, ceiling: Array) -> "Losses":
         """Apply `Term.cut_at` to every loss."""
         return self._replace(terms=tuple(term.cut_at(ceiling) for term in self.terms))
+
+    def largest(self) -> Array:
+        """Bound the sum where it is finite."""
+        total = self.add_up(lambda term: term.count * term.largest())
+        return jnp.where(self.variance == 0, total * (1 + LOGARITHM_ROUNDING), jnp.inf)
 
     def infinite(self) -> Array:
         """Bound the probability that some loss is infinite."""

@@ -15,6 +15,7 @@ from jax import Array
 
 from r2dpjax.accounting import fourier
 from r2dpjax.accounting.checks import pair_form
+from r2dpjax.accounting.counts import Axes, interpolate, real_axes
 from r2dpjax.accounting.distribution import Composition
 from r2dpjax.accounting.losses import Losses, tabulate
 from r2dpjax.accounting.uses import Uses, groups
@@ -54,13 +55,13 @@ def compose(
     route: Distributions, renyi: Route | None, uses: Uses, given: Array, shape: Shape
 ) -> Array:
     """Return the answer by distributions, or by ``renyi`` if that is given and less."""
-    shape = np.broadcast_shapes(shape, np.shape(given))
+    shape, axes = np.broadcast_shapes(shape, np.shape(given)), real_axes(uses)
     if not is_concrete(uses, given):
-        return _traced(route, renyi, (uses, given), shape)
+        return _traced(route, renyi, (uses, given), shape, axes)
     problem = widen((uses, given))
     spread = not all(pair_form(group[0][0]).has_tight_delta for group in groups(problem[0]))
-    on_cpu = jax.default_backend() == "cpu"
-    together = None if on_cpu else np.asarray(_traced(route, renyi, problem, shape))
+    separately = jax.default_backend() == "cpu" and all(axis is None for axis in axes)
+    together = None if separately else np.asarray(_traced(route, renyi, problem, shape, axes))
 
     def answer(position: int) -> float:
         index = tuple(map(int, np.unravel_index(position, shape)))
@@ -88,7 +89,9 @@ def _concrete(route: Distributions, renyi: Route | None, problem: Problem) -> fl
 
 
 @kernel()
-def _traced(route: Distributions, renyi: Route | None, problem: Problem, shape: Shape) -> Array:
+def _traced(
+    route: Distributions, renyi: Route | None, problem: Problem, shape: Shape, axes: Axes
+) -> Array:
     def solve(problem: Problem) -> tuple[Array, fourier.Found]:
         found = route.find(tabulate(problem[0]), problem[1])
         return found.value, found
@@ -97,7 +100,10 @@ def _traced(route: Distributions, renyi: Route | None, problem: Problem, shape: 
         return route.linear(tabulate(problem[0]), problem[1], found)
 
     def one(problem: Problem) -> Array:
-        found = solve_in_turn(solve, linear, problem)
+        def cost(uses: Uses, needed: Array) -> Array:
+            return solve_in_turn(solve, linear, (uses, problem[1]), needed)
+
+        found = interpolate(cost, problem[0], axes)
         if renyi is None:
             return found
         other = solve_in_turn(lambda x: (renyi(*x), ()), lambda x, _: renyi(*x), problem)

@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from r2dpjax.numerics.derivatives import nan_derivative, times_slope, with_derivative
 from r2dpjax.numerics.tracing import frozen
+from r2dpjax.numerics.types import Mask
 
 T = TypeVar("T")
 
@@ -23,7 +25,7 @@ GPU_BLOCK = 16
 """A GPU works on this many members at once. One already fills a CPU core's cache."""
 
 
-def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+def _in_turn(function: Callable[..., T]) -> Callable[..., T]:
     """Return a function of arrays that `jax.vmap` turns into a loop. It has no derivatives."""
     if jax.default_backend() == "cpu":
         return sequential_vmap(function)
@@ -42,13 +44,25 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     return mapped
 
 
+def _if_needed(function: Callable[[Any], T], argument: Any, needed: Mask) -> T:
+    compiled = jax.jit(function)  # so that it is traced once
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), compiled.eval_shape(argument))
+    return _in_turn(lambda x, needed: jax.lax.cond(needed, compiled, lambda _: zeros, x))(
+        argument, jnp.asarray(needed)
+    )
+
+
 def solve_in_turn(
-    solve: Callable[[T], tuple[Array, Any]], linear: Callable[[T, Any], Array], problem: T
+    solve: Callable[[T], tuple[Array, Any]],
+    linear: Callable[[T, Any], Array],
+    problem: T,
+    needed: Mask = True,
 ) -> Array:
     """Return the number that ``solve`` finds, with first derivatives. Higher ones are NaN.
 
     ``solve`` also returns whatever ``linear(problem, that)`` needs in order to have the number's
-    first derivatives in ``problem``. Neither may close over a traced value.
+    first derivatives in ``problem``. Neither may close over a traced value. A member that is not
+    ``needed`` is skipped, and gives 0.
     """
     arrays, rest = eqx.partition(problem, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -56,7 +70,7 @@ def solve_in_turn(
     def rebuilt(leaves: Sequence[Array]) -> T:
         return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 
-    value, found = in_turn(lambda leaves: solve(rebuilt(leaves)))(frozen(leaves))
+    value, found = _if_needed(lambda leaves: solve(rebuilt(leaves)), frozen(leaves), needed)
     found_leaves, found_structure = jax.tree.flatten(found)
     count = len(leaves)
 
@@ -68,7 +82,8 @@ def solve_in_turn(
         return jax.grad(value)({i: inputs[i] for i in moving})
 
     def tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
-        slopes = in_turn(functools.partial(gradient, tuple(tangents)))(frozen(list(inputs)))
+        *arguments, needed = frozen(inputs)
+        slopes = _if_needed(functools.partial(gradient, tuple(tangents)), arguments, needed)
         moving = jnp.concatenate([inputs[i].ravel() for i in tangents])
         slope, moved = (
             jnp.concatenate([x[i].ravel() for i in tangents]) for x in (slopes, tangents)
@@ -76,4 +91,4 @@ def solve_in_turn(
         first_order_only = nan_derivative(moving.sum() + jnp.zeros(moving.shape))
         return times_slope(slope, moved * first_order_only).sum()
 
-    return with_derivative(value, tangent, *leaves, *found_leaves)
+    return with_derivative(value, tangent, *leaves, *found_leaves, needed)
