@@ -14,7 +14,7 @@ from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.numerics.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import Budget, single
-from r2dpjax.secure.plan import pure_epsilon, refuse_tracing
+from r2dpjax.secure.plan import guarantee, refuse_tracing
 from r2dpjax.secure.publish import paid_sampler
 
 HUGE = 1e150
@@ -74,7 +74,7 @@ def entries(
 
 def total_epsilon(mechanism: AbstractMechanism, cap: float | None) -> float:
     """Return the pure ε of one mechanism, or refuse it for exceeding ``cap``."""
-    epsilon = pure_epsilon(mechanism)
+    epsilon = guarantee(mechanism).epsilon
     if cap is not None and not epsilon <= single("epsilon", cap, POSITIVE):
         raise ValueError(
             f"{mechanism!r} costs ε = {epsilon} here, which is more than epsilon={cap}. Give it "

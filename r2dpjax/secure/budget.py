@@ -1,17 +1,16 @@
 """A privacy budget, kept in exact arithmetic."""
 
-import math
+import functools
+import operator
 import os
-import threading
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
-from r2dpjax import accounting
 from r2dpjax.exact.rounding import round_down, round_up
-from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.numerics.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -20,14 +19,15 @@ from r2dpjax.numerics.checks import (
     check_count,
     check_type,
 )
-from r2dpjax.numerics.host_roots import last_feasible
-from r2dpjax.secure.plan import Plan
+from r2dpjax.secure import rules
+from r2dpjax.secure.ledger import Ledger
+from r2dpjax.secure.memory import Memory
+from r2dpjax.secure.plan import Guarantee, Plan
+from r2dpjax.secure.rules import Amounts, Rule
 
 MOST_PARTS = 10**7
+DELTA = Interval(0, 1, "[)")
 
-_DELTA = Interval(0, 1, "[)")
-_LOG_LEAST_SHARE = -30.0
-_SHARE_TOLERANCE = 1e-14
 _SPLIT_SHARE = 1 - Fraction(1, 10**12)
 """Leaves room for `epsilon`'s upward rounding of a mechanism that is built for a part."""
 
@@ -37,15 +37,27 @@ class BudgetExceeded(RuntimeError):
 
 
 class Budget:
-    """A total (ε, δ) that releases draw on, and cannot overspend.
+    """A total (ε, δ), or a total ρ, that releases draw on and cannot overspend.
 
-    Charges add up. That stays valid when each mechanism is chosen after seeing earlier results.
-    A mechanism with a pure ε is charged that and no δ, and `TruncatedLaplace` its own ε and δ.
-    Any other is charged the same share of ``epsilon`` and of ``delta``: the least share for which
-    it is private.
+    The total holds even when each mechanism is chosen after seeing earlier results.
 
-    Threads may share a budget. It cannot be duplicated: a copy is the same object, and one that
-    is unpickled or inherited by another process refuses every charge.
+    Threads may share a budget, and a copy is the same object. Without a ``path``, one that is
+    unpickled or inherited by another process refuses every charge.
+
+    Args:
+        epsilon: The total ε.
+        delta: The total δ.
+        method: ``"basic"`` adds up ε and δ. A mechanism with a pure ε is charged that and no δ,
+            and `TruncatedLaplace` its own ε and δ. Any other is charged the least share of both
+            totals for which it is private. ``"renyi"`` adds up Rényi DP at one `order`, which
+            allows far more small releases, but no single one that takes most of ``epsilon``.
+        path: A ledger file, which is created if there is none. Every budget that opens it, in
+            any process, shares its total. A charge is on the disk before noise is drawn.
+        rho: In place of the first three, a total of zero-concentrated DP.
+
+    Raises:
+        ValueError: If the ledger was created with other totals or another method.
+        RuntimeError: If the ledger is damaged, now or at any later use.
 
     >>> import r2dpjax as r2
     >>> budget = Budget(1.0)
@@ -54,72 +66,123 @@ class Budget:
     1.0
     """
 
-    def __init__(self, epsilon: float, delta: float = 0.0) -> None:
-        self._total = _exact("epsilon", epsilon, POSITIVE), _exact("delta", delta, _DELTA)
-        self._left = self._total
-        self._lock = threading.Lock()
-        self._process: int | None = os.getpid()
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        delta: float = 0.0,
+        method: Literal["basic", "renyi"] = "basic",
+        path: str | os.PathLike[str] | None = None,
+        *,
+        rho: float | None = None,
+    ) -> None:
+        self._rule = _rule_for(epsilon, delta, method, rho)
+        zero = (Fraction(0),) * len(self._rule.total)
+        self._store: Memory | Ledger = Memory(zero)
+        if path is not None:
+            check_type("path", path, (str, os.PathLike), 'a file name such as "budget.sqlite"')
+            self._store = Ledger.open(path, self._rule.terms(), zero)
+            stored = rules.from_terms(**self._store.terms())
+            if _arguments(stored) != _arguments(self._rule):
+                raise ValueError(
+                    f"the ledger {self._store.path} is for a budget of {_arguments(stored)}, not "
+                    f"of {_arguments(self._rule)}. Open it with the same arguments."
+                )
+            self._rule = stored  # another version or machine might have chosen another order
 
     @property
     def epsilon(self) -> float:
-        """The total ε."""
-        return float(self._total[0])
+        """The total ε. A budget of ρ has none."""
+        return self._term("epsilon")
 
     @property
     def delta(self) -> float:
-        """The total δ."""
-        return float(self._total[1])
+        """The total δ. A budget of ρ has none."""
+        return self._term("delta")
+
+    @property
+    def rho(self) -> float:
+        """The total ρ, of a budget that was given one."""
+        return self._term("rho")
+
+    @property
+    def order(self) -> float:
+        """The order at which ``method="renyi"`` adds up Rényi DP."""
+        return self._term("order")
 
     @property
     def spent(self) -> float:
-        """The ε charged so far, rounded up."""
-        return round_up(self._total[0] - self._left[0])
+        """The ε, or for a budget of ρ the ρ, that was charged so far, rounded up.
+
+        With ``method="renyi"`` it is the ε that the charges convert to at the whole ``delta``.
+        The first charge makes it jump, and the last that fits takes it to about ``epsilon``.
+        """
+        return self._rule.spent(self._store.read())
 
     @property
     def remaining(self) -> float:
-        """The ε that is left, rounded down so that it can be spent."""
-        return round_down(self._left[0])
+        """The largest pure ε, or for a budget of ρ the largest ρ, that can still be spent."""
+        return self._rule.spendable(self._left()[0])
 
     @property
     def remaining_delta(self) -> float:
-        """The δ that is left, rounded down so that it can be spent."""
-        return round_down(self._left[1])
+        """The δ that can still be spent, rounded down. Only ``method="basic"`` has any."""
+        _, *delta = self._left()
+        return round_down(delta[0]) if delta else 0.0
 
     def split(self, parts: int | Sequence[float]) -> list[float]:
-        """Divide the remaining ε into values that fit together. This charges nothing.
+        """Divide what remains into values of pure ε, or of ρ, that fit together.
 
-        ``parts`` is a number of equal parts, or a positive weight for each.
+        ``parts`` is a number of equal parts, or a positive weight for each. With
+        ``method="renyi"`` the weights divide the Rényi DP, so the ε can add up to more than
+        `remaining`. This charges nothing.
         """
-        left = self._left[0] * _SPLIT_SHARE
+        left = self._left()[0] * _SPLIT_SHARE
         if np.ndim(parts) == 0:
             count = check_count("parts", parts, most=MOST_PARTS)
-            return [round_down(left / count)] * count
+            return [self._rule.spendable(left / count)] * count
         weights = check("parts", parts, POSITIVE)
         if weights.ndim != 1 or not weights.size:
             raise ValueError(f"parts must be a count or a flat list of weights, got {parts!r}")
         unit = left / sum(map(Fraction, weights))
-        return [round_down(unit * Fraction(weight)) for weight in weights]
+        return [self._rule.spendable(unit * Fraction(weight)) for weight in weights]
 
-    def spend(self, epsilon: float, delta: float = 0.0) -> None:
-        """Charge a release that is made by other means, or raise `BudgetExceeded`."""
-        self._spend(_exact("epsilon", epsilon, NON_NEGATIVE), _exact("delta", delta, _DELTA))
+    def spend(
+        self, epsilon: float | None = None, delta: float = 0.0, *, rho: float | None = None
+    ) -> None:
+        """Charge a release that is made by other means, or raise `BudgetExceeded`.
 
-    def _spend(self, epsilon: Fraction, delta: Fraction) -> None:
-        if self._process != os.getpid():  # before the lock, which a fork may inherit held
-            raise RuntimeError(
-                "this Budget was unpickled or forked, and its charges would not reach the "
-                "original. Use threads, or spend a part in the parent and make the worker a "
-                "Budget of that size."
-            )
-        with self._lock:
-            left = self._left[0] - epsilon, self._left[1] - delta
-            if min(left) < 0:
+        ``method="basic"`` takes an (ε, δ), ``method="renyi"`` a pure ε or a ρ, and a budget of ρ
+        only a ρ.
+        """
+        delta = single("delta", delta, DELTA)
+        if epsilon is not None and rho is None:
+            epsilon = single("epsilon", epsilon, NON_NEGATIVE)
+            self._spend(self._rule.cost_of_dp(Fraction(epsilon), Fraction(delta)))
+        elif rho is not None and epsilon is None and not delta:
+            self._spend(self._rule.cost_of_zcdp(Fraction(single("rho", rho, NON_NEGATIVE))))
+        else:
+            raise ValueError("the charge must be an epsilon, with any delta, or a rho alone")
+
+    def _spend(self, cost: Amounts) -> None:
+        def add(charged: Amounts) -> Amounts:
+            left = _minus(self._rule.total, charged)
+            if min(_minus(left, cost)) < 0:
                 raise BudgetExceeded(
-                    f"this needs ε = {round_up(epsilon)!r} and δ = {round_up(delta)!r}, but only "
-                    f"ε = {self.remaining!r} and δ = {self.remaining_delta!r} remain. "
-                    "Budget.split gives parts that fit, rounding included."
+                    f"this needs {self._rule.describe(*map(round_up, cost))}, but what remains "
+                    f"is {self._rule.describe(*map(round_down, left))}. Budget.split gives parts "
+                    "that fit, rounding included."
                 )
-            self._left = left
+            return tuple(map(operator.add, charged, cost))
+
+        self._store.update(add)
+
+    def _left(self) -> Amounts:
+        return _minus(self._rule.total, self._store.read())
+
+    def _term(self, name: str) -> float:
+        if not hasattr(self._rule, name):
+            raise AttributeError(f"a budget of {_arguments(self._rule)} has no {name}")
+        return getattr(self._rule, name)
 
     def __copy__(self) -> "Budget":
         return self
@@ -127,48 +190,39 @@ class Budget:
     def __deepcopy__(self, memo: dict) -> "Budget":
         return self
 
-    def __getstate__(self) -> tuple:
-        return self._total, self._left
+    def __getstate__(self) -> dict[str, Any]:
+        store, terms = self._store, self._rule.terms()
+        if isinstance(store, Ledger):
+            return {"terms": terms, "path": str(store.path), "seen": store.seen}
+        return {"terms": terms, "charged": store.read()}
 
-    def __setstate__(self, state: tuple) -> None:
-        self._total, self._left = state
-        self._lock, self._process = threading.Lock(), None
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple):  # (total, left), up to version 0.2
+            terms = rules.Basic(*map(float, state[0])).terms()
+            state = {"terms": terms, "charged": _minus(*state)}
+        self._rule = rules.from_terms(**state["terms"])
+        if "path" in state:  # not read yet, so that a fitted model opens where the file is not
+            self._store = Ledger(Path(state["path"]), state["seen"])
+        else:
+            self._store = Memory(state["charged"], duplicate=True)
 
     def __repr__(self) -> str:
-        return f"<Budget of ε = {self.epsilon!r}, δ = {self.delta!r}; ε = {self.remaining!r} left>"
+        if isinstance(self._store, Ledger):  # reading it could block or fail
+            return f"<Budget of {_arguments(self._rule)}; in {self._store.path}>"
+        unit = "ρ" if hasattr(self, "rho") else "ε"
+        return f"<Budget of {_arguments(self._rule)}; {unit} = {self.remaining!r} left>"
 
 
-def charge(budget: Budget | None, planned: Plan) -> None:
-    """Charge one use of a mechanism."""
+def charge(budget: Budget | None, planned: Plan, verified: Guarantee | None = None) -> None:
+    """Charge one use of a mechanism, which the caller may have ``verified`` to meet an (ε, δ)."""
     if budget is None:
         return
     check_type("budget", budget, Budget, "an r2.Budget")
-    if planned.epsilon < math.inf:
-        budget._spend(Fraction(planned.epsilon), Fraction(planned.delta))
-        return
-    if not budget.delta:
-        raise BudgetExceeded(
-            f"{type(planned.mechanism).__name__} has no pure ε, and this budget has no δ. Use "
-            "Budget(epsilon, delta=...)."
-        )
-    share = _least_share(planned.mechanism, *budget._total)
-    budget._spend(share * budget._total[0], share * budget._total[1])
-
-
-def _least_share(mechanism: AbstractMechanism, epsilon: Fraction, delta: Fraction) -> Fraction:
-    """Return about the least s for which the mechanism is verified to be (s·ε, s·δ)-DP."""
-
-    def excess(log_share: float) -> float:
-        share = Fraction(math.exp(log_share))
-        needed = float(accounting.epsilon(mechanism, delta=round_down(share * delta)))
-        return needed - round_down(share * epsilon)
-
-    if excess(0.0) > 0:
-        raise BudgetExceeded(
-            f"{mechanism!r} is not private at the whole budget's ε = {float(epsilon)!r} and "
-            f"δ = {float(delta)!r}. It needs more noise."
-        )
-    return Fraction(math.exp(last_feasible(excess, 0.0, _LOG_LEAST_SHARE, _SHARE_TOLERANCE)))
+    try:
+        cost = _cost(budget._rule, planned, verified)
+    except rules.Unaffordable as error:
+        raise BudgetExceeded(*error.args) from None
+    budget._spend(cost)
 
 
 def single(name: str, value: Any, allowed: Interval) -> float:
@@ -179,5 +233,31 @@ def single(name: str, value: Any, allowed: Interval) -> float:
     return float(number)
 
 
-def _exact(name: str, value: Any, allowed: Interval) -> Fraction:
-    return Fraction(single(name, value, allowed))
+@functools.lru_cache(maxsize=256)
+def _cost(rule: Rule, planned: Plan, verified: Guarantee | None) -> Amounts:
+    return rule.cost(planned, verified)
+
+
+def _rule_for(epsilon: float | None, delta: float, method: str, rho: float | None) -> Rule:
+    delta = abs(single("delta", delta, DELTA))  # -0.0 would not match a ledger's terms
+    if method not in ("basic", "renyi"):
+        raise ValueError(f'method must be "basic" or "renyi", got {method!r}')
+    if rho is not None and epsilon is None and not delta and method == "basic":
+        return rules.Concentrated(single("rho", rho, POSITIVE))
+    if rho is not None or epsilon is None:
+        raise ValueError("the total must be an epsilon, with any delta and method, or a rho alone")
+    epsilon = single("epsilon", epsilon, POSITIVE)
+    return rules.Basic(epsilon, delta) if method == "basic" else rules.Renyi.of(epsilon, delta)
+
+
+def _arguments(rule: Rule) -> str:
+    """Say in full what a rule was made from."""
+    terms = rule.terms()
+    if "rho" in terms:
+        return f"ρ = {terms['rho']!r}"
+    method = "" if rule.method == "basic" else f', method="{rule.method}"'
+    return f"ε = {terms['epsilon']!r}, δ = {terms['delta']!r}{method}"
+
+
+def _minus(first: Amounts, second: Amounts) -> Amounts:
+    return tuple(a - b for a, b in zip(first, second, strict=True))

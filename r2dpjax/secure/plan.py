@@ -2,33 +2,80 @@
 
 import dataclasses
 import functools
+import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from r2dpjax import accounting
 from r2dpjax.accounting.checks import accountable
-from r2dpjax.exact.additive import Additive
+from r2dpjax.exact.additive import Additive, ScaleMixture
 from r2dpjax.exact.base import Sampler
+from r2dpjax.exact.finite_laws import exact_law
 from r2dpjax.exact.opendp_backend import opendp
-from r2dpjax.mechanisms import AbstractMechanism
+from r2dpjax.mechanisms import R2DP, AbstractMechanism, Mechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
+from r2dpjax.mechanisms.sensitivity import exact_bounds
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.tracing import under_transformation
 from r2dpjax.pairs.rounding import refuse_nan
 
 
-class Plan(NamedTuple):
+class Guarantee(NamedTuple):
+    """An (ε, δ) that one use of a mechanism meets."""
+
+    epsilon: float
+    delta: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
     """A mechanism that nobody else can change, and its sampler, which holds no randomness.
 
-    One use is (``epsilon``, ``delta``)-DP, at the least δ that the mechanism has.
+    One use is (``epsilon``, ``delta``)-DP, at the least δ that the mechanism has. Equal
+    mechanisms get the same plan while it is cached, so what it costs can be cached by its identity.
     """
 
     mechanism: AbstractMechanism
     sampler: Sampler
     epsilon: float
     delta: float
+
+    @property
+    def pure_epsilon(self) -> float:
+        """The ε at δ = 0, which may be inf."""
+        return math.inf if self.delta else self.epsilon
+
+    @property
+    def rho_bound(self) -> Fraction | float:
+        """A ρ of zCDP in exact arithmetic, so that noise which just meets a budget fits in it."""
+        mechanism, sampler = self.mechanism, self.sampler
+        if self.pure_epsilon < math.inf:
+            return Fraction(self.epsilon) ** 2 / 2
+        additive = isinstance(mechanism, Mechanism)
+        if not (additive and isinstance(sampler, ScaleMixture) and sampler.gaussian):
+            return math.inf
+        _, linf, l1 = exact_bounds(mechanism.sensitivity)
+        count, rest = divmod(l1, linf)  # the fullest split is the longest
+        return (count * linf**2 + rest**2) * max(sampler.rates) ** 2 / 2
+
+    @property
+    def follows_pair(self) -> bool:
+        """Whether what is drawn is known to have no more Rényi DP than the mechanism.
+
+        A finite stand-in for a law has a lower δ at every ε at the largest shift, and so a lower
+        divergence of every order. That proves nothing for a change that can be spread in many
+        ways, where only its pure ε is known to be lower.
+        """
+        mechanism = self.mechanism
+        finite = isinstance(self.sampler, ScaleMixture)
+        if not (finite and isinstance(mechanism, R2DP) and exact_law(mechanism.law) is None):
+            return True
+        l0, linf, l1 = exact_bounds(mechanism.sensitivity)
+        return l0 < math.inf and l1 == int(l0) * linf
 
 
 def plan(mechanism: AbstractMechanism) -> Plan:
@@ -40,10 +87,17 @@ def plan(mechanism: AbstractMechanism) -> Plan:
     return found
 
 
-def pure_epsilon(mechanism: AbstractMechanism) -> float:
-    """Check one concrete mechanism, and return its pure ε."""
-    epsilon, delta = _guarantee(_snapshot(mechanism))
-    return np.inf if delta else epsilon
+def guarantee(mechanism: AbstractMechanism, cap: float = math.inf, delta: float = 0.0) -> Guarantee:
+    """Check one concrete mechanism, and return an (ε, δ) that it meets, with δ at most ``delta``.
+
+    That is the one with the least δ if its ε is within ``cap``. Otherwise it has the least ε,
+    which may exceed the cap too, or be inf.
+    """
+    snapshot = _snapshot(mechanism)
+    basic = _guarantee(snapshot)
+    if basic.delta <= delta and basic.epsilon <= cap and basic.epsilon < math.inf:
+        return basic
+    return Guarantee(_epsilon_at(snapshot, delta), delta)
 
 
 def refuse_tracing() -> None:
@@ -81,7 +135,7 @@ def _read_only(leaf: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 @float64
-def _guarantee(snapshot: _Snapshot) -> tuple[float, float]:
+def _guarantee(snapshot: _Snapshot) -> Guarantee:
     accountable(snapshot.mechanism)
     epsilon, delta = map(refuse_nan, basic_guarantee(snapshot.mechanism))
     if epsilon.shape:
@@ -89,10 +143,18 @@ def _guarantee(snapshot: _Snapshot) -> tuple[float, float]:
             f"mechanism must be a single one, got a batch of shape {epsilon.shape}. Pick one "
             "out, or release each in turn."
         )
-    return float(epsilon), float(delta)
+    return Guarantee(float(epsilon), float(delta))
+
+
+@functools.lru_cache(maxsize=256)
+def _epsilon_at(snapshot: _Snapshot, delta: float) -> float:
+    if not delta:  # known already, with nothing more to compile
+        basic = _guarantee(snapshot)
+        return math.inf if basic.delta else basic.epsilon
+    return float(accounting.epsilon(snapshot.mechanism, delta))
 
 
 @functools.lru_cache(maxsize=64)
 def _plan(snapshot: _Snapshot) -> Plan:
-    guarantee = _guarantee(snapshot)  # first, as it checks every parameter
-    return Plan(snapshot.mechanism, snapshot.mechanism.exact_sampler(), *guarantee)
+    basic = _guarantee(snapshot)  # first, as it checks every parameter
+    return Plan(snapshot.mechanism, snapshot.mechanism.exact_sampler(), *basic)
