@@ -9,7 +9,8 @@ import numpy as np
 
 from r2dpjax.exact.opendp_backend import features, opendp
 from r2dpjax.exact.rounding import round_up
-from r2dpjax.mechanisms import AbstractMechanism, VectorSensitivity
+from r2dpjax.mechanisms import AbstractMechanism
+from r2dpjax.mechanisms.sensitivity import is_for_arrays
 from r2dpjax.secure.plan import plan, refuse_tracing
 
 _INTEGERS = {f"{sign}{bits}" for sign in "iu" for bits in (8, 16, 32, 64)}
@@ -19,10 +20,10 @@ def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
     """Return an OpenDP measurement that adds the mechanism's noise as `release` does.
 
     ``input_domain`` is an atom domain of numbers without NaN, or a vector domain of one. The
-    default holds floats: one, or with a `VectorSensitivity` any number. The input metric is the
-    absolute distance, or for vectors L1 (L2 for Gaussian noise). The privacy map gives pure ε,
-    for Gaussian noise zCDP's ρ, and for bounded noise (ε, δ), for the same noise at any distance.
-    Like `release`, the measurement refuses to run under jit, grad or vmap.
+    default holds floats: one, or with a `VectorSensitivity` or `L2Sensitivity` any number. The
+    input metric is the absolute distance, or for vectors L1 (L2 for Gaussian noise). The privacy
+    map gives pure ε, for Gaussian noise zCDP's ρ, and for bounded noise (ε, δ), for the same noise
+    at any distance. Like `release`, the measurement refuses to run under jit, grad or vmap.
 
     OpenDP's metrics do not say how many entries change, so the map ignores ``l0`` and allows a
     change to spread over the domain's whole size. It can exceed `epsilon` for that reason.
@@ -34,7 +35,7 @@ def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
     dp, planned = opendp(), plan(mechanism)
     if input_domain is None:
         input_domain = dp.atom_domain(T=float, nan=False)
-        if isinstance(getattr(mechanism, "sensitivity", None), VectorSensitivity):
+        if is_for_arrays(getattr(mechanism, "sensitivity", None)):
             input_domain = dp.vector_domain(input_domain)
     vector = isinstance(input_domain, dp.VectorDomain)
     carrier = _carrier(dp, input_domain.element_domain if vector else input_domain)

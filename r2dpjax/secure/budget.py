@@ -202,7 +202,7 @@ class Budget:
             state = {"terms": terms, "charged": _minus(*state)}
         self._rule = rules.from_terms(**state["terms"])
         if "path" in state:  # not read yet, so that a fitted model opens where the file is not
-            self._store = Ledger(Path(state["path"]), state["seen"])
+            self._store = Ledger(Path(state["path"]).absolute(), state["seen"])
         else:
             self._store = Memory(state["charged"], duplicate=True)
 

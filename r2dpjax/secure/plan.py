@@ -14,11 +14,11 @@ from r2dpjax import accounting
 from r2dpjax.accounting.checks import accountable
 from r2dpjax.exact.additive import Additive, ScaleMixture
 from r2dpjax.exact.base import Sampler
-from r2dpjax.exact.finite_laws import exact_law
+from r2dpjax.exact.finite_laws import exact_law, rational
 from r2dpjax.exact.opendp_backend import opendp
 from r2dpjax.mechanisms import R2DP, AbstractMechanism, Mechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
-from r2dpjax.mechanisms.sensitivity import exact_bounds
+from r2dpjax.mechanisms.sensitivity import L2Sensitivity, Sensitivity, exact_bounds
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.tracing import under_transformation
 from r2dpjax.pairs.rounding import refuse_nan
@@ -55,12 +55,10 @@ class Plan:
         mechanism, sampler = self.mechanism, self.sampler
         if self.pure_epsilon < math.inf:
             return Fraction(self.epsilon) ** 2 / 2
-        additive = isinstance(mechanism, Mechanism)
-        if not (additive and isinstance(sampler, ScaleMixture) and sampler.gaussian):
+        if not (isinstance(mechanism, Mechanism) and isinstance(sampler, ScaleMixture)):
             return math.inf
-        _, linf, l1 = exact_bounds(mechanism.sensitivity)
-        count, rest = divmod(l1, linf)  # the fullest split is the longest
-        return (count * linf**2 + rest**2) * max(sampler.rates) ** 2 / 2
+        shift_squared = _squared_length(mechanism.sensitivity) * max(sampler.rates) ** 2
+        return shift_squared / 2 if sampler.gaussian else math.inf
 
     @property
     def follows_pair(self) -> bool:
@@ -107,6 +105,15 @@ def refuse_tracing() -> None:
             "a release cannot run under jit, grad or vmap, which would reuse its noise. Call it "
             "outside, or simulate with mechanism.sample(key)."
         )
+
+
+def _squared_length(sensitivity: Sensitivity | L2Sensitivity) -> Fraction:
+    """Return the square of the largest change's Euclidean length."""
+    if isinstance(sensitivity, L2Sensitivity):
+        return rational(sensitivity.l2) ** 2
+    _, linf, l1 = exact_bounds(sensitivity)
+    count, rest = divmod(l1, linf)  # the fullest split is the longest
+    return count * linf**2 + rest**2
 
 
 @dataclasses.dataclass(frozen=True)

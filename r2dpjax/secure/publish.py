@@ -15,8 +15,8 @@ def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None =
     """Publish ``value`` through ``mechanism``, with exact sampling and unpredictable randomness.
 
     ``value`` is a finite number, or an array, data frame or other container of them. It is read
-    without rounding, and the result is float64 with the same shape. More than one
-    entry needs a `VectorSensitivity`. ``budget`` is charged before any noise is drawn.
+    without rounding, and the result is float64 with the same shape. More than one entry needs a
+    `VectorSensitivity` or an `L2Sensitivity`. ``budget`` is charged before any noise is drawn.
 
     The result is the exact sum of the value and real-valued noise, rounded once to a lattice
     that depends only on the mechanism. So it costs no more than `epsilon` and `delta` report. A

@@ -102,3 +102,8 @@ def test_compiled_code_cannot_freeze_the_noise():
     measurement = r2.to_opendp(r2.Laplace(1.0))
     with pytest.raises(dp.OpenDPException, match="reuse its noise"):
         jax.jit(lambda: measurement(0.0))()
+
+
+def test_an_l2_sensitivity_is_for_vectors():
+    measurement = r2.to_opendp(r2.Gaussian(4.0, r2.L2Sensitivity(2.0)))
+    assert (len(measurement([1.0, 2.0, 3.0])), measurement.map(2.0)) == (3, 0.125)

@@ -231,3 +231,16 @@ def test_bad_arguments_leave_no_file(tmp_path):
         with pytest.raises(error):
             r2.Budget(**arguments)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_frozen_ledger_and_pickles_open(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests/formats/ledger-v1.sqlite", tmp_path)
+    pickled = (ROOT / "tests/formats/budgets-v2.pickle").read_bytes()
+    basic, renyi, concentrated, lasting = pickle.loads(pickled)
+    assert (basic.spent, basic.remaining_delta) == (0.25, pytest.approx(9e-7))
+    assert (concentrated.rho, concentrated.spent) == (1, 0.25)
+    opened = r2.Budget(1.0, 1e-6, "renyi", "ledger-v1.sqlite")
+    assert opened.spent == lasting.spent == renyi.spent == pytest.approx(0.675, abs=0.005)
+    lasting.spend(0.25)
+    assert opened.spent == pytest.approx(renyi.spent + 0.25)

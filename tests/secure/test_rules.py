@@ -147,6 +147,7 @@ def test_what_remains_is_the_largest_pure_epsilon_that_fits():
 
 def test_gaussian_noise_that_just_meets_rho_fits():
     assert releases(r2.Gaussian(10.0), r2.Budget(rho=1.0)) == 200
+    assert releases(r2.Gaussian(4.0, r2.L2Sensitivity(2.0)), r2.Budget(rho=1.0)) == 8
     budget = r2.Budget(rho=1.125)  # two entries move by 1, and a third by 1/2
     spread = r2.VectorSensitivity(l0=5, linf=1.0, l1=2.5)
     assert releases(r2.Gaussian(1.0, spread), budget) == 1
@@ -169,6 +170,17 @@ def test_a_chance_of_infinite_loss_is_refused(make):
     with pytest.raises(ValueError, match="δ above 0"):
         budget.spend(0.01, 1e-9)
     assert budget.spent == 0
+
+
+def test_what_is_for_accounting_only_is_refused_before_any_charge():
+    sampled = r2.Subsampled(r2.Laplace(0.1), 0.5)
+    for budget in (r2.Budget(1.0), renyi(), r2.Budget(rho=1.0)):
+        for mechanism, why in ((sampled, "draws no sample"), (r2.ApproximateDP(0.1), "no noise")):
+            with pytest.raises(TypeError, match=why):
+                r2.release(mechanism, 0, budget=budget)
+        assert budget.spent == 0
+    with pytest.raises(TypeError, match="draws no sample"):
+        r2.to_opendp(sampled)
 
 
 def test_a_pickle_keeps_its_rule_and_cannot_be_charged():
