@@ -5,13 +5,15 @@ make every report and then combine them, so ``noisy`` is what an untrusted colle
 On a person's own device, call `r2dpjax.release` with the result's ``mechanism``.
 """
 
+import dataclasses
 import math
 from typing import Unpack
 
 import jax
 import numpy as np
 
-from r2dpjax.apps.noise import Noise, Options, Release, check_keywords, entries, pay, total_epsilon
+from r2dpjax.apps.design import verified
+from r2dpjax.apps.noise import Noise, Options, Release, check_keywords, entries, pay
 from r2dpjax.apps.records import Categories, Range, column, tally
 from r2dpjax.exact.uniform import words
 from r2dpjax.io.containers import Records
@@ -40,7 +42,7 @@ def local_mean(data: Records, bounds: tuple[float, float], **noise: Unpack[Optio
             chances = (limits.clip(values, limits.middle) - limits.low) / width
         shares = poll.run((poll.uniforms(len(values)) < chances).astype(np.int64))
         estimate = limits.low + width * shares.value[1]
-        return Release(estimate, shares.epsilon, shares.mechanism, shares.noisy)
+        return dataclasses.replace(shares, value=estimate)
     source = Noise(entries(1, limits.width), noise)
     reports = source.add(limits.steps(values), limits.unit)
     return source.result(reports.mean() if len(reports) else np.float64(limits.middle), reports)
@@ -80,15 +82,13 @@ class _Poll:
         check_keywords(options)
         refuse_tracing()
         self.size, self.mechanism = size, options["mechanism"]
-        if options.get("metric") is not None:
-            raise ValueError("give a mechanism, or a metric to design one for, but not both")
-        self.epsilon = total_epsilon(self.mechanism, options.get("epsilon"))
+        self.guarantee = verified(self.mechanism, options)
         if self.mechanism.categories != size:
             raise ValueError(
                 f"RandomizedResponse must have categories={size} here, got "
                 f"{self.mechanism.categories}"
             )
-        self.sampler = pay(self.mechanism, options)
+        self.sampler = pay(self.mechanism, self.guarantee, options)
         key = options.get("key")
         self.keys = None if key is None else jax.random.split(key)
 
@@ -110,4 +110,6 @@ class _Poll:
             epsilon = max(float(self.mechanism.epsilon), _LEAST_EPSILON)
             stretch = 1 + self.size * math.exp(-epsilon) / -math.expm1(-epsilon)
             shares += (tally(reports, self.size) / len(reports) - shares) * stretch
-        return Release(shares, self.epsilon, self.mechanism, reports)
+        return Release(
+            shares, self.guarantee.epsilon, self.mechanism, reports, self.guarantee.delta
+        )

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping, Sized
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import log_softmax
@@ -16,12 +17,14 @@ from r2dpjax.apps.records import MOST_BINS, Bins, Categories, Range, table
 from r2dpjax.apps.targets import check_not_recoded, read_targets, sorted_classes
 from r2dpjax.io.columns import Column, Table
 from r2dpjax.io.containers import Records
-from r2dpjax.mechanisms import Mechanism, VectorSensitivity
+from r2dpjax.mechanisms import AbstractMechanism, Mechanism, VectorSensitivity
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.checks import FINITE, Interval, check, check_count, check_type
 from r2dpjax.numerics.imports import optional
 from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.pairs import Pair
 from r2dpjax.secure.budget import Budget, single
+from r2dpjax.secure.plan import guarantee
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -31,7 +34,7 @@ except ImportError:  # the package must import without its extras; the construct
 _ALPHA = Interval(0, 1e100, "(]")
 _NOISE_QUANTILE = 0.9
 """The quantile of the noise that is taken as the error of a noisy sum."""
-_NOISE = ("epsilon", "metric", "mechanism", "key", "budget")
+_NOISE = ("epsilon", "delta", "metric", "mechanism", "key", "budget")
 
 
 class NaiveBayes(ClassifierMixin, BaseEstimator):
@@ -51,9 +54,9 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
     scikit-learn's ensembles and ``cross_val_predict(method="predict_proba")`` recode ``y`` to
     0, ..., k - 1. Inside them, any other ``classes`` are refused.
 
-    After `fit`, ``epsilon_`` is the total pure ε, ``query_epsilon_`` is that of one count or sum
-    alone, and ``mechanism_`` has the derived sensitivity. ``noisy_`` has a row for each class:
-    its count, then each feature's counts or sums in column order.
+    After `fit`, the model is (``epsilon_``, ``delta_``)-DP, one count or sum alone is
+    (``query_epsilon_``, ``delta_``)-DP, and ``mechanism_`` has the derived sensitivity. ``noisy_``
+    has a row for each class: its count, then each feature's counts or sums in column order.
 
     >>> model = NaiveBayes(["no", "yes"], categories={0: ["a", "b"]}, epsilon=1e6)
     >>> print(model.fit([["a"], ["a"], ["b"]], ["no", "no", "yes"]).predict([["b"]]))
@@ -69,6 +72,7 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         bins: int | None = None,
         alpha: float = 1.0,
         epsilon: float | None = None,
+        delta: float | None = None,
         metric: Metric | Callable[[Mechanism], Array] | None = None,
         mechanism: Mechanism | Callable[[VectorSensitivity], Mechanism] | None = None,
         key: Array | None = None,
@@ -77,7 +81,7 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         optional("sklearn", "learn")
         self.classes, self.categories, self.bounds = classes, categories, bounds
         self.bins, self.alpha = bins, alpha
-        self.epsilon, self.metric, self.mechanism = epsilon, metric, mechanism
+        self.epsilon, self.delta, self.metric, self.mechanism = epsilon, delta, metric, mechanism
         self.key, self.budget = key, budget
 
     def fit(self, X: Records, y: Records) -> Self:
@@ -94,9 +98,8 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         noisy = source.add(np.hstack([class_counts(labels, classes.size), *sums]), UNIT)
         self.classes_, order = sorted_classes(classes.labels)
         self.noisy_ = noisy[order]
-        self.mechanism_, self.epsilon_ = source.mechanism, source.epsilon
-        # One step up, as the division may have rounded down.
-        self.query_epsilon_ = math.nextafter(source.epsilon / changed, math.inf)
+        self.mechanism_, (self.epsilon_, self.delta_) = source.mechanism, source.guarantee
+        self.query_epsilon_ = _query_epsilon(source, changed)
         self._noise_size = min(float(source.mechanism.quantile(_NOISE_QUANTILE)), HUGE)
         self._features, self._alpha, self._names = features, alpha, data.names
 
@@ -142,7 +145,9 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         return float(np.average(best == labels, weights=weights))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"delta": None, **state}  # up to version 0.2 there was none
+        if "epsilon_" in state:
+            state.setdefault("delta_", 0.0)
         if "_blur" in state:  # fitted by version 0.1
             state["_noise_size"] = state.pop("_blur")
             state["_width_known"] = state["_names"] is not None
@@ -229,6 +234,28 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         count = check_count("bins", self.bins, most=MOST_BINS)
         inner = np.linspace(limits.low, limits.high, count + 1)[1:-1]
         return Counted(Bins([-np.inf, *inner, np.inf]))
+
+
+class _OneAnswer(AbstractMechanism):
+    """One entry of a vector's noise. A smaller sensitivity would change some kinds of noise."""
+
+    noise: Mechanism
+
+    batch_shape = ()
+
+    def pair(self) -> Pair:
+        return self.noise.entry_pair(jnp.ones(()))
+
+
+def _query_epsilon(source: Noise, changed: int) -> float:
+    """Return the ε of one answer alone, at the δ of all ``changed`` together."""
+    epsilon, delta = source.guarantee
+    if not delta:  # a pure ε is shared equally; one step up, as the division may have rounded down
+        return math.nextafter(epsilon / changed, math.inf)
+    try:
+        return min(guarantee(_OneAnswer(source.mechanism), 0.0, delta).epsilon, epsilon)
+    except TypeError:  # a user's noise may have a pair only for the whole vector
+        return epsilon
 
 
 def _row_width(row: object) -> int:

@@ -26,9 +26,10 @@ class ContinualCounter:
     clipped to ``bounds``, and one that is no number counts as the nearest to 0 within them.
 
     The number of steps is public, and neighbours differ in the value at one step. That enters
-    at most floor(log2(horizon)) + 1 sums, and moves each by up to high - low. ``epsilon`` is the
-    total for the whole stream, and a budget is charged for it at once. A counter holds private
-    sums that must get noise only once, so it cannot be copied, pickled or used after a fork.
+    at most floor(log2(horizon)) + 1 sums, and moves each by up to high - low. ``epsilon`` and
+    ``delta`` are totals for the whole stream, and a budget is charged for it at once. A counter
+    holds private sums that must get noise only once, so it cannot be copied, pickled or used
+    after a fork.
 
     >>> counter = ContinualCounter(horizon=8, epsilon=1e6)
     >>> print(counter.update(1).round(2), counter.extend([0, 1, 1]).round(2))
@@ -49,8 +50,13 @@ class ContinualCounter:
 
     @property
     def epsilon(self) -> float:
-        """The pure ε of all the totals together."""
-        return self._source.epsilon
+        """The ε of all the totals together, at `delta`."""
+        return self._source.guarantee.epsilon
+
+    @property
+    def delta(self) -> float:
+        """The δ of all the totals together, which is 0 for pure noise."""
+        return self._source.guarantee.delta
 
     @property
     def mechanism(self) -> Mechanism:

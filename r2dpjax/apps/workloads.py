@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from r2dpjax.apps import records
-from r2dpjax.apps.noise import Design, Noise, Options, Release, check_keywords, design, entries
+from r2dpjax.apps.design import Design, design
+from r2dpjax.apps.noise import Noise, Options, Release, check_keywords, entries
 from r2dpjax.apps.strategies import MOST_CELLS, strategy_matrix, workload_of
 from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import VectorSensitivity

@@ -20,14 +20,14 @@ def counter(values, **noise):
     stream = apps.ContinualCounter(4, (-1, 2), **noise)
     totals = stream.extend(values)
     sums = [x - (totals[(t & t - 1) - 1] if t & t - 1 else 0) for t, x in enumerate(totals, 1)]
-    return apps.Release(totals, stream.epsilon, stream.mechanism, sums)
+    return apps.Release(totals, stream.epsilon, stream.mechanism, sums, stream.delta)
 
 
 def naive_bayes(rows, **noise):
     model = apps.NaiveBayes([0, 1], categories={0: ["a", "b"]}, bounds={1: (2, 5)}, **noise)
     model.fit(rows, [row[2] if isinstance(row, tuple) else 0 for row in rows])
     value = model.predict_proba([("a", 3.0), *((row, row) for row in rows)])
-    return apps.Release(value, model.epsilon_, model.mechanism_, model.noisy_)
+    return apps.Release(value, model.epsilon_, model.mechanism_, model.noisy_, model.delta_)
 
 
 def call(function, *args, **fixed):

@@ -76,10 +76,11 @@ def test_pickles_of_version_0_1_open_whole_and_shed_their_records():
             for X in (rows, np.array(rows, object)):
                 np.testing.assert_allclose(copy.predict_proba(X), probabilities, rtol=1e-12)
             assert (copy.predict(rows).tolist(), copy.epsilon_) == (classes, epsilon)
+            assert (copy.delta_, copy.get_params()["delta"]) == (0, None)
         assert_clean(model)
     assert stored["models"]["pandas"][0].feature_names_in_.tolist() == ["c", "x", "secret"]
     assert stored["unfitted"].fit(np.ones((2, 1)), [0, 1]).epsilon_ == 1
     release, value = stored["release"]
-    assert (release.value.tolist(), release.epsilon) == (value, 2)
+    assert (release.value.tolist(), release.epsilon, release.delta) == (value, 2, 0)
     for bound, value in stored["bounds"]:
         assert bound(r2.Laplace(0.7)) == pytest.approx(value, rel=1e-12)

@@ -1,0 +1,112 @@
+"""Choose an application's mechanism from its keywords, and verify what that costs."""
+
+import contextlib
+import dataclasses
+import math
+from typing import Any, TypedDict
+
+import numpy as np
+
+from r2dpjax import accounting
+from r2dpjax.mechanisms import AbstractMechanism, Gaussian, Laplace, Mechanism, Subsampled
+from r2dpjax.mechanisms.sensitivity import SensitivityLike, as_sensitivity, exact_bounds
+from r2dpjax.metrics import Lp
+from r2dpjax.metrics.base import as_metric
+from r2dpjax.numerics.checks import POSITIVE, check_type
+from r2dpjax.search.optimize import optimize
+from r2dpjax.secure.budget import DELTA, single
+from r2dpjax.secure.plan import Guarantee, guarantee, refuse_tracing
+
+
+class Design(TypedDict, total=False):
+    """The keywords that choose a mechanism."""
+
+    epsilon: float | None
+    delta: float | None
+    metric: Any
+    mechanism: Any
+
+
+def design(sensitivity: SensitivityLike, options: Design) -> tuple[Mechanism, Guarantee]:
+    """Return the mechanism that the keywords ask for, at this sensitivity, and its guarantee."""
+    refuse_tracing()
+    (cap, delta), given = _limits(options), options.get("mechanism")
+    if given is None:
+        if cap == math.inf:
+            raise ValueError("give epsilon, with a metric if you have one, or give a mechanism")
+        choose = _best if delta else _best_pure
+        given = choose(options.get("metric"), Guarantee(cap, delta), sensitivity)
+    elif callable(given) and not isinstance(given, type):
+        given = given(sensitivity)
+    if isinstance(given, Subsampled):
+        given.exact_sampler()  # it refuses, and gives the reason
+    check_type(
+        "mechanism",
+        given,
+        Mechanism,
+        "additive noise such as r2.Laplace(1.0), or a function of the sensitivity that returns it",
+    )
+    if given.sensitivity is not sensitivity:
+        given = dataclasses.replace(given, sensitivity=sensitivity)
+    return given, verified(given, options)
+
+
+def verified(mechanism: AbstractMechanism, options: Design) -> Guarantee:
+    """Return the (ε, δ) of one mechanism, or refuse it for exceeding the keywords' limits."""
+    cap, delta = _limits(options)
+    found = guarantee(mechanism, cap, delta)
+    if delta and found.epsilon == math.inf:
+        raise ValueError(f"{mechanism!r} has no finite ε here at delta={delta}. Raise delta.")
+    if not found.epsilon <= cap:
+        raise ValueError(
+            f"{mechanism!r} costs ε = {found.epsilon} at δ = {delta} here, which is more than "
+            f"epsilon={cap}. Give it more noise or a larger delta, or pass a metric instead to "
+            "have one designed."
+        )
+    return found
+
+
+def _limits(options: Design) -> Guarantee:
+    """Check the keywords, and return the most ε and δ that they allow."""
+    if options.get("mechanism") is not None and options.get("metric") is not None:
+        raise ValueError("give a mechanism, or a metric to design one for, but not both")
+    epsilon, delta = options.get("epsilon"), options.get("delta")
+    return Guarantee(
+        math.inf if epsilon is None else single("epsilon", epsilon, POSITIVE),
+        0.0 if delta is None else single("delta", delta, DELTA),
+    )
+
+
+def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
+    if metric is None:
+        return Laplace(target.epsilon, sensitivity)
+    solution = optimize(metric, target.epsilon, sensitivity)
+    if not np.all(solution.success):
+        raise ValueError(
+            f"no law was found for {metric!r} at ε = {target.epsilon} ({solution.status!r}). Pass "
+            "a mechanism instead, or epsilon alone for Laplace noise."
+        )
+    return solution.mechanism
+
+
+def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
+    """Return the candidate with the best metric, or least variance. Pure noise wins a tie."""
+    start = Gaussian(float(exact_bounds(as_sensitivity(sensitivity))[1]), sensitivity)
+    candidates: list[Mechanism] = [Laplace(target.epsilon, sensitivity)]
+    with contextlib.suppress(ValueError):  # no σ is found for a target at the ends of float64
+        candidates.append(accounting.calibrate(start, *target))
+    if metric is not None:
+        # The search under a δ is local, so it can end below the best law that needs none.
+        pure = _best_pure(metric, target, sensitivity)
+        guarantee(pure)  # refuses a batch of metrics before the long search
+        relaxed = optimize(metric, target.epsilon, sensitivity, delta=target.delta)
+        candidates.insert(1, pure)
+        candidates += [relaxed.mechanism] if relaxed.success else []
+    measure = as_metric(Lp(2.0) if metric is None else metric)
+
+    def loss(mechanism: Mechanism) -> float:
+        value = float(measure(mechanism))
+        return math.inf if math.isnan(value) else -value if measure.maximize else value
+
+    ranked = sorted(candidates, key=loss)
+    return next(x for x in ranked if guarantee(x, *target).epsilon <= target.epsilon)
