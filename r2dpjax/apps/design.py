@@ -91,22 +91,30 @@ def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> 
 
 def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
     """Return the candidate with the best metric, or least variance. Pure noise wins a tie."""
-    start = Gaussian(float(exact_bounds(as_sensitivity(sensitivity))[1]), sensitivity)
+    l0, linf, _ = exact_bounds(as_sensitivity(sensitivity))
     candidates: list[Mechanism] = [Laplace(target.epsilon, sensitivity)]
-    with contextlib.suppress(ValueError):  # no σ is found for a target at the ends of float64
-        candidates.append(accounting.calibrate(start, *target))
+    uncalibrated: list[Mechanism] = [Gaussian(float(linf), sensitivity)]
     if metric is not None:
         # The search under a δ is local, so it can end below the best law that needs none.
-        pure = _best_pure(metric, target, sensitivity)
-        guarantee(pure)  # refuses a batch of metrics before the long search
-        relaxed = optimize(metric, target.epsilon, sensitivity, delta=target.delta)
-        candidates.insert(1, pure)
-        candidates += [relaxed.mechanism] if relaxed.success else []
+        candidates.append(_best_pure(metric, target, sensitivity))
+        guarantee(candidates[-1])  # refuses a batch of metrics before the long search
+        # A change in one entry is the scalar problem, which is exact and compiles in half the time.
+        change = float(linf) if l0 == 1 else sensitivity
+        solution = optimize(metric, target.epsilon, change, delta=target.delta)
+        if solution.success:
+            found = dataclasses.replace(solution.mechanism, sensitivity=sensitivity)
+            (candidates if _meets(found, target) else uncalibrated).append(found)
+    for mechanism in uncalibrated:
+        with contextlib.suppress(ValueError):  # none is found for a target at the ends of float64
+            candidates.append(accounting.calibrate(mechanism, *target))
     measure = as_metric(Lp(2.0) if metric is None else metric)
 
     def loss(mechanism: Mechanism) -> float:
         value = float(measure(mechanism))
         return math.inf if math.isnan(value) else -value if measure.maximize else value
 
-    ranked = sorted(candidates, key=loss)
-    return next(x for x in ranked if guarantee(x, *target).epsilon <= target.epsilon)
+    return next(x for x in sorted(candidates, key=loss) if _meets(x, target))
+
+
+def _meets(mechanism: Mechanism, target: Guarantee) -> bool:
+    return guarantee(mechanism, *target).epsilon <= target.epsilon

@@ -125,6 +125,10 @@ def test_a_metric_gets_the_best_of_all_the_candidates():
     assert (value > 0.959, kind, delta) == (True, r2.R2DP, 0.01)  # 0.9544 is the best at δ = 0
     assert run(100.0, 0.01, 0.01)[1:] == (r2.Gaussian, 0.01)
     assert run(0.1, 5.0, 1e-300)[0] >= 0.66005
+    metric = r2.Usefulness(0.1)
+    cells = apps.histogram([], [0, 1, 2], epsilon=8.0, delta=0.01, metric=metric)
+    assert metric(cells.mechanism) == pytest.approx(value, rel=1e-4)
+    assert r2.epsilon(cells.mechanism, cells.delta) == cells.epsilon <= 8
 
 
 @pytest.mark.slow
