@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 import math
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
 from r2dpjax import accounting
-from r2dpjax.mechanisms import AbstractMechanism, Gaussian, Laplace, Mechanism, Subsampled
+from r2dpjax.mechanisms import R2DP, AbstractMechanism, Gaussian, Laplace, Mechanism, Subsampled
 from r2dpjax.mechanisms.sensitivity import SensitivityLike, as_sensitivity, exact_bounds
 from r2dpjax.metrics import Lp
 from r2dpjax.metrics.base import as_metric
@@ -102,7 +102,7 @@ def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mecha
         change = float(linf) if l0 == 1 else sensitivity
         solution = optimize(metric, target.epsilon, change, delta=target.delta)
         if solution.success:
-            found = dataclasses.replace(solution.mechanism, sensitivity=sensitivity)
+            found = dataclasses.replace(cast(R2DP, solution.mechanism), sensitivity=sensitivity)
             (candidates if _meets(found, target) else uncalibrated).append(found)
     for mechanism in uncalibrated:
         with contextlib.suppress(ValueError):  # none is found for a target at the ends of float64

@@ -47,7 +47,7 @@ def execute(path, script):
 
 def in_processes(folder, *scenarios):
     command = [sys.executable, "-m", "tests.secure.ledger_worker", folder, *scenarios]
-    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True, timeout=600)
     return list(map(json.loads, done.stdout.splitlines()))
 
 
