@@ -8,15 +8,15 @@ from r2dpjax.exact.base import Sampler
 from r2dpjax.io.values import unpack
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.secure.budget import Budget, charge
-from r2dpjax.secure.plan import plan
+from r2dpjax.secure.plan import Guarantee, plan
 
 
 def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None = None) -> Any:
     """Publish ``value`` through ``mechanism``, with exact sampling and unpredictable randomness.
 
     ``value`` is a finite number, or an array, data frame or other container of them. It is read
-    without rounding, and the result is float64 with the same shape. More than one
-    entry needs a `VectorSensitivity`. ``budget`` is charged before any noise is drawn.
+    without rounding, and the result is float64 with the same shape. More than one entry needs a
+    `VectorSensitivity` or an `L2Sensitivity`. ``budget`` is charged before any noise is drawn.
 
     The result is the exact sum of the value and real-valued noise, rounded once to a lattice
     that depends only on the mechanism. So it costs no more than `epsilon` and `delta` report. A
@@ -39,8 +39,10 @@ def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None =
     return repack(result) if isinstance(result, np.ndarray) else result
 
 
-def paid_sampler(mechanism: AbstractMechanism, budget: Budget | None) -> Sampler:
+def paid_sampler(
+    mechanism: AbstractMechanism, budget: Budget | None, verified: Guarantee | None = None
+) -> Sampler:
     """Check a mechanism, charge one use of it, and only then hand out its exact sampler."""
     planned = plan(mechanism)
-    charge(budget, planned)
+    charge(budget, planned, verified)
     return planned.sampler
