@@ -124,8 +124,8 @@ def calibrate(
     numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
     shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
     if is_concrete(uses, target):
-        factor = np.asarray(jnp.exp(_log_factor(uses, target, shape)))
-        _refuse_failure(factor, uses, target)
+        factor = jnp.exp(_log_factor(uses, target, shape))
+        _refuse_failure(np.isnan(factor), uses, target)
     else:
         factor = nan_unless(_traced_factor(uses, target, shape), valid)
     if isinstance(mechanism, list | tuple):
@@ -156,14 +156,13 @@ def _as_target(
     )
 
 
-def _refuse_failure(factor: np.ndarray, uses: Uses, target: _Target) -> None:
-    failed = np.isnan(factor)
+def _refuse_failure(failed: np.ndarray, uses: Uses, target: _Target) -> None:
     if not failed.any():
         return
     index = tuple(map(int, np.unravel_index(failed.argmax(), failed.shape)))
     place = f" at index {list(index)}" if index else ""
     names = " and ".join(sorted({type(m).__name__ for m, _ in uses}))
-    if np.broadcast_to(target.excess(uses, jnp.zeros(factor.shape)), factor.shape)[index] <= 0:
+    if np.broadcast_to(target.excess(uses, jnp.zeros(failed.shape)), failed.shape)[index] <= 0:
         raise ValueError(
             f"any amount of {names} noise meets the target{place}, so none is the least. That "
             "happens with no uses, or if delta covers the chance that a record is ever sampled."

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.accounting.losses import Losses, Term, Tilted
-from r2dpjax.accounting.spectrum import LAST_INDEX, Contour
+from r2dpjax.accounting.spectrum import Contour, last_index
 from r2dpjax.numerics.roots import find_root
 from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.renyi import epsilon_at_order, log_delta_at_order
+from r2dpjax.pairs.rounding import SMALLEST
 
 _LOG_WRAP_AROUND = -23.0
 """The wrap-around is kept to this log-share of the Chernoff bound on δ."""
@@ -36,6 +37,10 @@ _HEADROOM = 1.1
 
 _ESTIMATE_EXCESS = 8.0
 """The Chernoff bound on ε is seldom too high by more than this over the tilt."""
+
+_EXTRA_TILT = 1.5
+"""The tilt is that of a δ this much smaller, in logarithms. For a δ near 1 the Chernoff bound's
+own is near 0, which would need a very long period."""
 
 _STEEPEST = 1e11
 """The largest tilt, in units of the losses' size. A steeper one would only resolve rounding."""
@@ -56,7 +61,7 @@ def _sizes(losses: Losses) -> tuple[Array, Array]:
 
     def of_term(term: Term) -> Array:
         loss = jnp.where(term.log_mass > -jnp.inf, term.loss, 0.0)
-        return term.count * jnp.stack([jnp.exp(term.log_mass) @ loss**2, -loss.min(), loss.max()])
+        return term.repeats * jnp.stack([jnp.exp(term.log_mass) @ loss**2, -loss.min(), loss.max()])
 
     square, lowest, highest = losses.add_up(of_term)
     fall = jnp.minimum(4 * jnp.sqrt(square), lowest) + 4 * jnp.sqrt(losses.variance)
@@ -96,7 +101,7 @@ def _contour(losses: Losses, tilt: Array, epsilon: Array, doubt: Numeric, single
     for term in losses.terms:
         nearness = jnp.where(term.loss > single, (single / term.loss) ** 2, term.loss > 0)
         spacing = jnp.maximum(spacing, (term.spacing * nearness).max())
-    least = _LAST_DEVIATIONS * period / (2 * math.pi * LAST_INDEX)
+    least = _LAST_DEVIATIONS * period / (2 * math.pi * last_index(losses))
     deviation = jnp.maximum(least, _SPACING_SHARE * jnp.minimum(spacing, 1 / tilt))
     return Contour(tilt, period, jnp.maximum(deviation**2 - losses.variance, 0.0))
 
@@ -112,7 +117,7 @@ def plan_for_delta(losses: Losses, epsilon: Array) -> Plan:
     losses = losses.cut_at(ceiling)
 
     def residual(tilt: Array, tilted: Tilted) -> Array:
-        return jnp.arcsinh((1 + tilt) * (tilted.mean - jnp.log1p(1 / tilt) - epsilon))
+        return jnp.arcsinh((1 + tilt) * (tilted.mean - 2 * _EXTRA_TILT / tilt - epsilon))
 
     tilt = _best_tilt(losses, residual, 16 / fall)
     return Plan(ceiling, _contour(losses, tilt, epsilon, 0.0, epsilon))
@@ -126,7 +131,7 @@ def plan_for_epsilon(losses: Losses, delta: Array) -> tuple[Plan, Array]:
     def bisect(_: int, ends: Array) -> Array:
         middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
         moved = losses.add_up(
-            lambda x: x.count * jnp.exp(x.log_mass) @ jnp.clip(x.loss - middle, 0.0, 1.0)
+            lambda x: x.repeats * jnp.exp(x.log_mass) @ jnp.clip(x.loss - middle, 0.0, 1.0)
         )
         return ends.at[(moved < spare / 2).astype(int)].set(middle)
 
@@ -136,7 +141,8 @@ def plan_for_epsilon(losses: Losses, delta: Array) -> tuple[Plan, Array]:
         log_delta = jnp.log(delta - cut.infinite())
 
         def residual(tilt: Array, tilted: Tilted) -> Array:
-            return jnp.log(jnp.maximum(tilted.divergence + jnp.log1p(tilt), 1e-300) / -log_delta)
+            reached = jnp.maximum(tilted.divergence + jnp.log1p(tilt), SMALLEST)
+            return jnp.log(reached / (_EXTRA_TILT - log_delta))
 
         tilt = _best_tilt(cut, residual, last[1])
         return ceiling, tilt, jnp.maximum(epsilon_at_order(tilt, _renyi(cut, tilt), log_delta), 0.0)

@@ -24,6 +24,9 @@ from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST
 _AIM_BELOW = 1e-9
 """The search aims this far below log δ, so that the check passes despite rounding."""
 
+_AIM_ABOVE = 1e-10
+"""Its ε is then raised by this share. Where ε is large, its last digits alone move δ by more."""
+
 _DEEPEST_SEARCH = 25.0
 """ε is sought up to this many times 1/tilt below its estimate. Rounding hides what is lower."""
 
@@ -66,8 +69,7 @@ def find_epsilon(losses: Losses, delta: Array) -> Found:
             return jnp.where((value < 0) & (from_depth(depth) == 0), 0.0, value)
 
         depth = find_root(excess, jnp.zeros(()), -_DEEPEST_SEARCH, _DEEPEST_SEARCH, 1e-11)
-        # Where ε is large, its own last digit moves δ by more than the search aims below.
-        epsilon = from_depth(depth) * (1 + 4 * FEW_ULPS)
+        epsilon = from_depth(depth) * (1 + _AIM_ABOVE)
         holds = log_finite_delta(sampled, epsilon) <= jnp.log(spare)
         epsilon = jnp.fmin(jnp.where(holds, epsilon, jnp.inf), losses.largest())
         return jnp.where(spare >= SMALLEST, epsilon, jnp.inf), plan

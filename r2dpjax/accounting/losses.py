@@ -29,13 +29,13 @@ class Tilted(NamedTuple):
 
 
 class Term(NamedTuple):
-    """``count`` independent losses, each with the finite values along the last axis."""
+    """``repeats`` independent losses, each with the finite values along the last axis."""
 
     loss: Array
     log_mass: Array
     infinite: Array
     spacing: Array
-    count: Array
+    repeats: Array
 
     def largest(self) -> Array:
         """Return a single loss's largest finite value, or 0 if that is more."""
@@ -73,7 +73,7 @@ class Losses(NamedTuple):
 
         def of_stack(stack: Term) -> T:
             first = jax.tree.map(lambda x: x[0], stack)
-            if len(stack.count) == 1:
+            if len(stack.repeats) == 1:
                 return function(first)
 
             @jax.checkpoint
@@ -88,7 +88,7 @@ class Losses(NamedTuple):
 
     def tilted(self, tilt: Array) -> Tilted:
         """Tilt the sum."""
-        total = self.add_up(lambda term: Tilted(*(term.count * x for x in term.tilted(tilt))))
+        total = self.add_up(lambda term: Tilted(*(term.repeats * x for x in term.tilted(tilt))))
         gaussian = self.variance * (tilt + 0.5), self.variance * tilt**2 / 2
         return Tilted(*map(operator.add, total, gaussian))
 
@@ -98,12 +98,12 @@ class Losses(NamedTuple):
 
     def largest(self) -> Array:
         """Bound the sum where it is finite."""
-        total = self.add_up(lambda term: term.count * term.largest())
+        total = self.add_up(lambda term: term.repeats * term.largest())
         return jnp.where(self.variance == 0, total * (1 + LOGARITHM_ROUNDING), jnp.inf)
 
     def infinite(self) -> Array:
         """Bound the probability that some loss is infinite."""
-        each = [(term.count, jnp.minimum(term.infinite, 1.0)) for term in self.terms]
+        each = [(term.repeats, jnp.minimum(term.infinite, 1.0)) for term in self.terms]
         total = sum((count * mass).sum() for count, mass in each)
         return any_infinite(total, -sum(times(k, -jnp.log1p(-mass)).sum() for k, mass in each))
 

@@ -59,7 +59,7 @@ def compose(
     if not is_concrete(uses, given):
         return _traced(route, renyi, (uses, given), shape, axes)
     problem = widen((uses, given))
-    spread = not all(pair_form(group[0][0]).has_tight_delta for group in groups(problem[0]))
+    vectors = not all(pair_form(group[0][0]).has_tight_delta for group in groups(problem[0]))
     separately = jax.default_backend() == "cpu" and all(axis is None for axis in axes)
     together = None if separately else np.asarray(_traced(route, renyi, problem, shape, axes))
 
@@ -69,7 +69,7 @@ def compose(
         found = _concrete(route, renyi, one) if together is None else float(together[index])
         delta = float(one[1]) if route.delta_is_given else found
         whole = all(float(count).is_integer() for _, count in one[0])
-        if whole and (spread or delta < TINY_DELTA):
+        if whole and (delta < TINY_DELTA or (vectors and _can_spread(one[0]))):
             return min(found, route.on_host(Composition(one[0]), float(one[1])))
         return found
 
@@ -78,6 +78,11 @@ def compose(
     answers = [answer(0)] if count else []
     answers += in_threads(answer, range(1, count)) if count > 1 else []
     return jnp.asarray(np.reshape(answers, shape))
+
+
+def _can_spread(uses: Uses) -> bool:
+    with trusted():
+        return any(mechanism.pair().can_spread() for mechanism, _ in uses)
 
 
 def _concrete(route: Distributions, renyi: Route | None, problem: Problem) -> float:

@@ -16,24 +16,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
 from r2dpjax.accounting.losses import Losses, Term
-from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
+from r2dpjax.pairs.rounding import FEW_ULPS
 
-_ROWS, _HALF = 64, 32
-_CENTRES = 2.0 * _HALF * np.arange(_ROWS)
-_OFFSETS = np.arange(-_HALF, _HALF, dtype=float)
-_INDEX = _CENTRES[:, None] + _OFFSETS
-"""The frequencies in steps, as a matrix of sums, so that a transform is a matrix product."""
+_SIDE, _FINE_SIDE = 64, 256
+"""The number of frequencies is the square of one of these."""
 
-_MULTIPLICITY = np.where(_INDEX <= _HALF, 1.0, 2.0)
-"""A frequency stands for its negative too, unless that is listed itself."""
-
-LAST_INDEX = float(_INDEX.max())
+_FEW_OUTPUTS = 64
+"""The sum of losses with so few values has a δ with corners, which take more frequencies to
+resolve. Their transforms cost little."""
 
 _SUM_ROUNDING = 1.2e-16
 """Each term of a sum can add this much to its error, relative to the sum of the sizes."""
@@ -58,6 +53,21 @@ class Spectrum(NamedTuple):
     phase_error: Array  # and its growth with the distance from ε to the centre
 
 
+def _side(losses: Losses) -> int:
+    return _FINE_SIDE if sum(term.loss.size for term in losses.terms) <= _FEW_OUTPUTS else _SIDE
+
+
+def _indices(side: int) -> tuple[Array, Array]:
+    """Return a column and a row whose sums are the frequencies, in steps, from -side/2 on."""
+    return side * jnp.arange(side, dtype=float)[:, None], jnp.arange(side, dtype=float) - side // 2
+
+
+def last_index(losses: Losses) -> int:
+    """Return how many steps the highest frequency is."""
+    side = _side(losses)
+    return side * side - side // 2 - 1
+
+
 def _turns(angle: Array, count: int) -> Array:
     """Return e^(ij · angle) - 1 for j below ``count``, with relative accuracy at small angles."""
     first = jax.lax.complex(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
@@ -68,18 +78,19 @@ def _turns(angle: Array, count: int) -> Array:
     return jax.lax.scan(turn, jnp.zeros_like(first), length=count)[1]
 
 
-def _transform_less_one(mass: Array, angle: Array) -> Array:
-    """Return Σ mass · (e^(ij · angle) - 1) at every j of `_INDEX`."""
-    rows, columns = _turns(2 * _HALF * angle, _ROWS), _turns(angle, _HALF + 1)
+def _transform_less_one(mass: Array, angle: Array, side: int) -> Array:
+    """Return Σ mass · (e^(ij · angle) - 1) at every j of `_indices`, by one matrix product."""
+    half = side // 2
+    rows, columns = _turns(side * angle, side), _turns(angle, half + 1)
     # (1 + u)(1 + v) - 1 = uv + u + v. A negative offset has the conjugate v, so it needs no
     # products of its own.
     one = jnp.ones_like(mass)[None]
     left = jnp.concatenate([rows.real, rows.imag, one])
     right = jnp.concatenate([columns.real, columns.imag, one]) * mass
     sums = jnp.matmul(left, right.T, precision="highest")
-    with_u = jax.lax.complex(sums[:_ROWS], sums[_ROWS:-1])
-    real = with_u[:, : _HALF + 1] + sums[-1, : _HALF + 1] + with_u[:, -1:]
-    imaginary = 1j * (with_u[:, _HALF + 1 : -1] + sums[-1, _HALF + 1 : -1])
+    with_u = jax.lax.complex(sums[:side], sums[side:-1])
+    real = with_u[:, : half + 1] + sums[-1, : half + 1] + with_u[:, -1:]
+    imaginary = 1j * (with_u[:, half + 1 : -1] + sums[-1, half + 1 : -1])
     return jnp.concatenate([(real - imaginary)[:, :0:-1], (real + imaginary)[:, :-1]], axis=1)
 
 
@@ -93,7 +104,7 @@ class _Factor(NamedTuple):
     log_error: Array  # the log of 1 + a bound on the relative error
 
 
-def _factor(term: Term, contour: Contour) -> _Factor:
+def _factor(term: Term, contour: Contour, side: int) -> _Factor:
     """Tilt a single loss, centre it on its mean, and raise its transform to its count."""
     step = 2 * math.pi / contour.period
     centre = stop_gradient(term.tilted(contour.tilt).mean)
@@ -105,10 +116,11 @@ def _factor(term: Term, contour: Contour) -> _Factor:
     rounding = _SUM_ROUNDING * (len(loss) + 1000)
     level = logsumexp(logs) + rounding
     mass = jnp.exp(logs - level)
-    change = _transform_less_one(mass, step * loss)
+    change = _transform_less_one(mass, step * loss, side)
 
     # Each of its terms is at most a few times ω · |loss|, and so is that term's rounding error.
-    error = stop_gradient(4 * rounding * step * np.abs(_INDEX) * (mass @ jnp.abs(loss)))
+    frequency = step * jnp.abs(jnp.add(*_indices(side)))
+    error = stop_gradient(4 * rounding * frequency * (mass @ jnp.abs(loss)))
     near = jnp.abs(stop_gradient(change)) < 0.5
     small, large = jnp.where(near, change, 0.0), jnp.where(near, 1.0, 1 + change)
     squares = small.real * (2 + small.real) + small.imag**2, large.real**2 + large.imag**2 + 1e-200
@@ -117,32 +129,37 @@ def _factor(term: Term, contour: Contour) -> _Factor:
     phase = jnp.arctan2(change.imag, jnp.where(change == -1, 1.0, 1 + change.real))
     centre += FEW_ULPS * jnp.abs(centre)  # for the rounding of the sum of the centres
     parts = level, centre, log_size, phase, log_error
-    return _Factor(*(term.count * part for part in parts))
+    return _Factor(*(term.repeats * part for part in parts))
 
 
 def spectrum(losses: Losses, contour: Contour) -> Spectrum:
     """Sample the integrand of δ for the finite part of the losses."""
-    total = losses.add_up(lambda term: _factor(term, contour))
+    side = _side(losses)
+    total, index = (
+        losses.add_up(lambda term: _factor(term, contour, side)),
+        jnp.add(*_indices(side)),
+    )
     tilt, step = contour.tilt, 2 * math.pi / contour.period
-    frequency, variance = step * _INDEX, losses.variance + contour.added_variance
+    frequency, variance = step * index, losses.variance + contour.added_variance
     shift = variance * (tilt + 0.5) * (1 + FEW_ULPS)
     log_scale = total.log_scale - variance * tilt**2 / 2 * (1 - FEW_ULPS)
 
     s = jax.lax.complex(jnp.broadcast_to(tilt, frequency.shape), frequency)
-    weight = _MULTIPLICITY * tilt / s * (tilt + 1) / (s + 1)
+    # A frequency stands for its negative too, unless that is listed itself.
+    weight = jnp.where(index <= side // 2, 1.0, 2.0) * tilt / s * (tilt + 1) / (s + 1)
     log_size = total.log_size - variance * frequency**2 / 2
     terms = weight * jnp.exp(jax.lax.complex(log_size, total.phase))
     log_scale -= jnp.log(contour.period * tilt) + jnp.log1p(tilt)
 
     log_size, log_error, variance = stop_gradient((log_size, total.log_error, variance))
     sizes = jnp.abs(weight) * jnp.exp(log_size + log_error)
-    error = (sizes * (jnp.minimum(log_error, 1.0) + LOGARITHM_ROUNDING)).sum()
+    error = (sizes * (jnp.minimum(log_error, 1.0) + _SUM_ROUNDING * (side * side + 1000))).sum()
     phase_error = 4 * FEW_ULPS * (sizes * jnp.abs(frequency)).sum()
     # Past the last frequency, no transform is larger than at 0, and the Gaussian factor has a
     # tail like Mills'.
-    last = step * LAST_INDEX
+    last = step * last_index(losses)
     largest = 2 * (tilt / last) * ((tilt + 1) / last) * jnp.exp(-variance * last**2 / 2)
-    error += largest * LAST_INDEX / (variance * last**2)
+    error += largest * last_index(losses) / (variance * last**2)
     return Spectrum(contour, terms, log_scale, total.centre + shift, error, phase_error)
 
 
@@ -150,8 +167,8 @@ def log_finite_delta(spectrum: Spectrum, epsilon: Array) -> Array:
     """Bound log E[max(0, 1 - e^(ε - S)); S finite] from above, at any ε."""
     distance = epsilon - spectrum.centre
     angle = -2 * math.pi / spectrum.contour.period * distance
-    rows, columns = (jnp.exp(1j * angle * index) for index in (_CENTRES, _OFFSETS))
-    total = (rows[:, None] * spectrum.terms * columns).real.sum()
+    rows, columns = (jnp.exp(1j * angle * index) for index in _indices(len(spectrum.terms)))
+    total = (rows * spectrum.terms * columns).real.sum()
     error = spectrum.error + spectrum.phase_error * stop_gradient(jnp.abs(distance))
     exponent = spectrum.log_scale - spectrum.contour.tilt * distance
     size = jnp.abs(spectrum.log_scale) + spectrum.contour.tilt * jnp.abs(distance)

@@ -112,7 +112,7 @@ def finite_l0_rules(value: Sensitivity, reason: str) -> Iterator[Rule]:
 
 def sensitivity_rules(value: Sensitivity) -> Iterator[Rule]:
     """Yield the rule for a scalar sensitivity. The others have their own."""
-    if not is_for_arrays(value):
+    if not isinstance(value, VectorSensitivity | L2Sensitivity):
         yield Rule("sensitivity", value, POSITIVE.contains(value), POSITIVE)
 
 

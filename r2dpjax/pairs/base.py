@@ -127,6 +127,10 @@ class Pair(eqx.Module):
         """Return a pair, and how many uses of it dominate this one. That is how it composes."""
         return self, 1.0
 
+    def can_spread(self) -> bool:
+        """Say of a single, concrete pair whether `loss_distribution` knows more than that."""
+        return False
+
     def loss_distribution(self, log_negligible: float) -> Entries:
         """Return finite pairs whose product dominates this one, which is single and concrete.
 

@@ -63,11 +63,10 @@ class DiscretePair(Pair):
 
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
         loss, mass = self._finite_losses(0, outward=True)
+        log_mass = log_or_minus_inf(mass)
         # Raising the weight by more than the loss was moved keeps both probabilities rounded up.
-        log_weight = log_or_minus_inf(mass) - jnp.where(loss < 0, loss, 0.0)
-        log_weight += stop_gradient(
-            3 * FEW_ULPS * (1 + 2 * abs(jnp.where(mass > 0, log_weight, 0)) + abs(loss))
-        )
+        size = 1 + abs(loss) - 2 * jnp.where(mass > 0, log_mass, 0.0)
+        log_weight = log_mass - jnp.where(loss < 0, loss, 0.0) + stop_gradient(3 * FEW_ULPS * size)
         infinite = self.infinite_mass(), self.swapped().infinite_mass()
         return LossTable.of(loss, log_weight, infinite)
 

@@ -73,6 +73,9 @@ class SpreadPair(SymmetricPair):
     def as_repeated(self) -> tuple[Pair, Numeric]:
         return self._widest(), self.change.l0
 
+    def can_spread(self) -> bool:
+        return bool(self.change.l1 < self.change.l0 * self.change.linf)
+
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
         # One table cannot be a product, so several entries count as any mechanism of their ε.
         several = self._worst_case().loss_table()._replace(cuts_tails=True)

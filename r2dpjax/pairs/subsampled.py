@@ -175,8 +175,10 @@ class SubsampledPair(Pair):
 
     def _from_table(self, unsampled: LossTable) -> LossTable:
         table = _sampled(unsampled, self._positive())
-        names = ("loss", "infinite", "infinite_swapped", "spacing")
-        table = table._replace(**{x: self._unless_unseen(getattr(table, x)) for x in names})
+        loss, *infinite = map(
+            self._unless_unseen, (table.loss, table.infinite, table.infinite_swapped)
+        )
+        table = table._replace(loss=loss, infinite=infinite[0], infinite_swapped=infinite[1])
         return table.swapped() if self.adding else table
 
     def _least(self, t: Array, found: Array, plain: Array) -> Array:
@@ -232,5 +234,6 @@ class SubsampledGaussianPair(SubsampledPair):
 
 def subsampled(base: Pair, probability: Array) -> Pair:
     """Return the pair for removing a record that is sampled with this probability."""
-    kind = SubsampledGaussianPair if isinstance(base, GaussianPair) else SubsampledPair
-    return kind(base, probability)
+    if isinstance(base, GaussianPair):
+        return SubsampledGaussianPair(base, probability)
+    return SubsampledPair(base, probability)
