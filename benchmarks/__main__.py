@@ -14,7 +14,16 @@ import jax
 from benchmarks.speed.harness import Row
 from r2dpjax.io.atomic import replacing
 
-NAMES = ("ensemble", "direct", "sampling", "accounting", "scale", "release", "records")
+NAMES = (
+    "ensemble",
+    "direct",
+    "sampling",
+    "accounting",
+    "subsampling",
+    "scale",
+    "release",
+    "records",
+)
 
 
 def machine() -> dict[str, object]:

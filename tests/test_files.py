@@ -25,6 +25,11 @@ EVERY_KIND = [
     r2.R2DPExponential(r2.Gamma(1.0, 2.0)),
     r2.RandomizedResponse(1.0, 5),
 ]
+ACCOUNTING_STEPS = [
+    r2.Subsampled(r2.Gaussian(1.1, r2.L2Sensitivity(2.0)), [0.0, 0.01, 1.0]),
+    r2.Subsampled(r2.Subsampled(r2.R2DP(r2.Gamma(2.0, 1.0)), 0.5), 1 / 3),
+    r2.ApproximateDP(0.5, 1e-7),
+]
 
 
 class Exponential(r2.Law):
@@ -40,7 +45,9 @@ def assert_identical(first, second):
         assert (np.shape(x), np.asarray(x).tobytes()) == (np.shape(y), np.asarray(y).tobytes())
 
 
-@pytest.mark.parametrize("mechanism", [*EVERY_KIND, r2.R2DP(Exponential(0.7))], ids=oracle.name)
+@pytest.mark.parametrize(
+    "mechanism", [*EVERY_KIND, *ACCOUNTING_STEPS, r2.R2DP(Exponential(0.7))], ids=oracle.name
+)
 def test_round_trip(mechanism, tmp_path):
     r2.save(mechanism, tmp_path / "m.json")
     assert_identical(r2.load(tmp_path / "m.json"), mechanism)
@@ -53,9 +60,12 @@ def test_every_float_survives(tmp_path_factory, value):
     assert r2.load(path).epsilon == value
 
 
-def test_version_1_still_opens(tmp_path):
-    records = (SAMPLES / "mechanisms-v1.jsonl").read_text().splitlines()
-    for record, mechanism in zip(records, EVERY_KIND, strict=True):
+@pytest.mark.parametrize(
+    ("name", "mechanisms"), [("mechanisms", EVERY_KIND), ("steps", ACCOUNTING_STEPS)]
+)
+def test_version_1_still_opens(name, mechanisms, tmp_path):
+    records = (SAMPLES / f"{name}-v1.jsonl").read_text().splitlines()
+    for record, mechanism in zip(records, mechanisms, strict=True):
         (tmp_path / "m.json").write_text(record)
         assert_identical(r2.load(tmp_path / "m.json"), mechanism)
 

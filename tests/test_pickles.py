@@ -1,4 +1,4 @@
-"""Objects that version 0.1.0 pickled."""
+"""Objects that earlier versions pickled."""
 
 import pickle
 from pathlib import Path
@@ -8,7 +8,7 @@ import pytest
 
 import r2dpjax as r2
 from tests import oracle
-from tests.test_files import EVERY_KIND, assert_identical
+from tests.test_files import ACCOUNTING_STEPS, EVERY_KIND, assert_identical
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +20,11 @@ def test_laws_and_mechanisms(stored):
     assert_identical(stored["laws"], oracle.TYPICAL_LAWS)
     assert_identical(stored["mechanisms"], EVERY_KIND)
     assert stored["free"] == r2.Free(0.1, 10.0, 1.0)
+
+
+def test_accounting_steps():
+    stored = pickle.loads((Path(__file__).parent / "formats/steps-v1.pickle").read_bytes())
+    assert_identical(stored, ACCOUNTING_STEPS)
 
 
 def test_metrics(stored):

@@ -1,13 +1,20 @@
-"""Timing, and the problems that the benchmarks share."""
+"""Timing, memory, and the problems that the benchmarks share."""
 
+import concurrent.futures
 import dataclasses
+import multiprocessing
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass
@@ -54,6 +61,21 @@ def measure(work: Callable[[], Any], repeats: int = 9) -> Timing:
     result, first = once(work)
     warm = statistics.median(once(work)[1] for _ in range(repeats))
     return Timing(result, warm, max(first - warm, 0.0))
+
+
+def peak_gigabytes() -> float:
+    """Return the most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would include the parent's peak
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def in_own_process(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function in a new process, where nothing is compiled and no memory is held."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def problems(count: int) -> tuple[np.ndarray, np.ndarray]:

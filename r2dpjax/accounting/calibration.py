@@ -41,6 +41,7 @@ class _Target(NamedTuple):
     order: Array | None
     is_rho: bool
     once: bool  # which a traced count would hide
+    shares_count: bool  # which matters between whole counts, where a shared one moves all at once
 
     def cost(self, uses: Uses) -> Array:
         if self.is_rho or self.order is not None:
@@ -48,7 +49,8 @@ class _Target(NamedTuple):
             return jnp.asarray(sum(map(times, (count for _, count in uses), each)))
         mechanisms, counts = [m for m, _ in uses], [count for _, count in uses]
         delta = 0.0 if self.delta is None else self.delta
-        return composition.epsilon(mechanisms, delta, 1 if self.once else counts)
+        given = counts[0] if self.shares_count else counts
+        return composition.epsilon(mechanisms, delta, 1 if self.once else given)
 
     def excess(self, uses: Uses, log_factor: Array) -> Array:
         """Return a number that is at most 0 where less noise by this factor meets the target."""
@@ -118,8 +120,7 @@ def calibrate(
     uses, valid = as_uses(mechanism, compositions, "best")
     if not uses:
         raise ValueError("mechanism must be a mechanism or a list of one or more, got an empty one")
-    once = len(uses) == 1 and is_known(uses[0][1], 1)
-    target = _as_target(epsilon, delta, order, rho, once)
+    target = _as_target(epsilon, delta, order, rho, uses)
     valid = valid & validate(uses)
     numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
     shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
@@ -138,8 +139,11 @@ def _as_target(
     delta: ArrayLike,
     order: ArrayLike | None,
     rho: ArrayLike | None,
-    once: bool,
+    uses: Uses,
 ) -> _Target:
+    first = uses[0][1]
+    once = len(uses) == 1 and is_known(first, 1)
+    shared = len(uses) > 1 and np.ndim(first) == 0 and all(count is first for _, count in uses)
     if (epsilon is None) == (rho is None):
         raise ValueError("give the target as epsilon or as rho, but not both")
     probability = check("delta", delta, Interval(0, 1, "[)"))
@@ -147,13 +151,12 @@ def _as_target(
     if rho is not None:
         if relaxed is not None or order is not None:
             raise ValueError("rho takes no delta and no order: give epsilon in its place")
-        return _Target(check("rho", rho, POSITIVE), None, None, True, once)
+        return _Target(check("rho", rho, POSITIVE), None, None, True, once, shared)
     if relaxed is not None and order is not None:
         raise ValueError("give order for Rényi DP or delta for (ε, δ)-DP, but not both")
     order = None if order is None else check("order", order, ORDERS)
-    return _Target(
-        check("epsilon", cast(ArrayLike, epsilon), POSITIVE), relaxed, order, False, once
-    )
+    total = check("epsilon", cast(ArrayLike, epsilon), POSITIVE)
+    return _Target(total, relaxed, order, False, once, shared)
 
 
 def _refuse_failure(failed: np.ndarray, uses: Uses, target: _Target) -> None:

@@ -28,6 +28,7 @@ LAWS = (
     "NoncentralChi2",
     "Rayleigh",
 )
+NOISES = ("gaussian", "laplace", "staircase")
 _MOST_VALUES = 10**7
 
 
@@ -92,6 +93,25 @@ def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) 
     add("--seed", type=int, default=0, help="for the starting points (default: 0)")
 
 
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the mechanism").add_argument
+    kinds = f"{', '.join(NOISES)}, or a file from design --out or r2.save (default: gaussian)"
+    add("mechanism", nargs="?", default="gaussian", help=kinds)
+    add("--sensitivity", type=float, help="of the query, for a named noise (default: 1)")
+    add("--probability", type=float, help="each use sees a Poisson sample at this rate")
+    group = parser.add_argument_group("the guarantee")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--epsilon", type=float, help="the privacy target")
+    add("--rho", type=float, help="in its place, a target in zCDP")
+    add = group.add_argument
+    add("--delta", type=float, default=0.0, help="ask for (epsilon, delta)-DP")
+    add("--order", type=float, help="ask for Renyi DP of this order")
+    add("--compositions", type=float, default=1, help="the uses that it covers (default: 1)")
+    add = parser.add_argument_group("the output").add_argument
+    add("--json", action="store_true", help="print a mechanism file that also holds its cost")
+    add("--out", metavar="FILE", help="save the mechanism, for r2.load and r2dpjax account")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Describe every command."""
     parser = _Parser(prog="r2dpjax", description="Design and account for privacy noise.")
@@ -123,6 +143,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--delta", type=float, help="also give epsilon at this delta")
     add("--compositions", type=float, default=1, help="how many times it is used (default: 1)")
     add("--json", action="store_true", help="print JSON in place of the table")
+
+    _add_calibration(command("calibrate", "find the least noise of a kind that meets a target"))
 
     ranges = "An axis is a list 1,2,5, an even range START:STOP:COUNT, or START:STOP:COUNT:log."
     sweep = command("sweep", "solve a grid of problems", ranges)

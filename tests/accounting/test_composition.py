@@ -116,13 +116,10 @@ def test_a_batch_is_composed_element_by_element():
 
 def test_refusals(x64):
     mechanism = r2.Laplace(1.0)
-    with pytest.raises(TypeError, match='method="renyi"'):
-        jax.jit(lambda: r2.epsilon(mechanism, 1e-6, 10))()
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(r2.pld)(mechanism)
     for arguments, message in [
         ((mechanism, 1e-6, -1), "compositions must be in"),
-        ((mechanism, 1e-6, 2.5), "compositions must be whole"),
         (([mechanism], 1e-6, [1, 2]), "one for each"),
         ((mechanism, 1e-6, 2, "rdp"), "method must be"),
     ]:

@@ -52,6 +52,44 @@ def test_design_then_account(run):
     assert "pure DP" in run("account m.json")[1]
 
 
+def test_calibrate_then_account(run):
+    target = "--delta 1e-5 --compositions 1000"
+    status, out, _ = run(f"calibrate --epsilon 2 --probability 0.01 {target} --out m.json")
+    saved = r2.load("m.json")
+    assert (status, saved) == (0, r2.calibrate(r2.Subsampled(r2.Gaussian(1), 0.01), 2, 1e-5, 1000))
+    assert f"sigma={float(saved.mechanism.sigma)!r}" in out
+    assert "After 1,000 uses: ε = 2 at δ = 1e-05." in out
+    record = json.loads(run(f"account m.json {target} --json")[1])
+    assert 1.999999 < record["epsilon"] <= 2
+    assert record["pure_epsilon"] == "inf"
+    assert "Subsampled(" in run(f"account m.json {target}")[1]
+
+    Path("again.json").write_text(run(f"calibrate m.json --epsilon 1 {target} --json")[1])
+    assert r2.load("again.json").mechanism.sigma > saved.mechanism.sigma
+    record, frozen = (
+        json.loads(p.read_text()) for p in (Path("again.json"), SAMPLES / "calibrate-v1.json")
+    )
+    assert 0.999999 < record["epsilon"] <= 1
+    assert record.keys() >= frozen.keys()
+    assert r2.load(SAMPLES / "calibrate-v1.json").probability == 0.01
+    assert "already" in run("calibrate m.json --epsilon 1 --probability 0.5")[2]
+    assert "own sensitivity" in run("calibrate m.json --epsilon 1 --sensitivity 2")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "mechanism", "cost"),
+    [
+        ("--rho 0.5 --sensitivity 3", "Gaussian(sigma=3.00000000", "ρ = 0.5 in zCDP"),
+        ("--epsilon 0.5 --order 4", "Gaussian(sigma=2.00000000", "Rényi DP of order 4"),
+        ("laplace --epsilon 1 --compositions 4", "Laplace(epsilon=0.249999999", "ε = 1."),
+    ],
+)
+def test_calibrate_to_each_guarantee(run, arguments, mechanism, cost):
+    out = run(f"calibrate {arguments}")[1]
+    assert mechanism in out
+    assert cost in out
+
+
 def test_json_is_a_mechanism_file_for_any_row(run):
     Path("m.json").write_text(run(f"{DESIGN} --no-ensemble --row winner --json")[1])
     record, frozen = (
@@ -93,6 +131,13 @@ def test_sweep_files_keep_their_version_1_layout(run):
         (f"{DESIGN} --out missing/m.json", "missing"),
         (f"{DESIGN} --plot m.txt", ".png"),
         ("account missing.json", "missing.json"),
+        ("calibrate", "--epsilon --rho"),
+        ("calibrate --epsilon 1 --out m.json", "needs a delta"),
+        ("calibrate cauchy --epsilon 1", "cauchy"),
+        ("calibrate --rho 1 --sensitivity 0", "sensitivity"),
+        ("calibrate --rho 1 --probability 2", "probability"),
+        ("calibrate --rho 1 --compositions 2.5", "compositions"),
+        ("calibrate --rho 1 --out missing/m.json", "missing"),
         ("sweep --epsilon 0:1:5:log --gamma 1", "START"),
         ("sweep --epsilon 1,2 --gamma 1 --out g.txt", ".csv"),
         ("sweep --epsilon 1,2 --gamma 1 --plot g.png", "two axes"),

@@ -68,6 +68,7 @@ def assert_bounds(mechanism, found, true, tolerance):
 def test_every_public_mechanism_is_tested():
     public = (getattr(r2, name) for name in r2.__all__)
     kinds = {x for x in public if inspect.isclass(x) and issubclass(x, r2.AbstractMechanism)}
+    kinds -= {r2.Subsampled, r2.ApproximateDP}  # they release nothing: see test_subsampling.py
     assert {kind for kind in kinds if not inspect.isabstract(kind)} == set(map(type, BUILT_IN))
 
 

@@ -30,8 +30,8 @@ def needs_tightening(batch: Batch, method: str) -> bool:
         return False
     if not is_on_host(batch):
         raise TypeError(
-            "the tightest composition runs on the host, so it cannot be used under jit, grad or "
-            'vmap. Pass method="renyi", which can.'
+            "a search ends on the host when it composes distributions, so it cannot be used under "
+            'jit, grad or vmap. Pass method="renyi", which can, and r2.calibrate the result.'
         )
     return True
 

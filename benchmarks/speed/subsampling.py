@@ -1,0 +1,108 @@
+"""Accounting and calibration for DP-SGD, beside dp_accounting.
+
+Each row has a process of its own, so that its first call and its peak memory are a user's.
+"""
+
+from typing import Any
+
+import dp_accounting
+import jax
+import numpy as np
+from dp_accounting.pld import PLDAccountant
+
+import r2dpjax as r2
+from benchmarks.speed.harness import Row, in_own_process, measure, once, peak_gigabytes
+
+_GRIDS = 1e-4 * 2.0 ** np.arange(6, -5, -1)
+"""The baseline's discretizations, from coarse to fine. Its default is 1e-4."""
+
+_EQUAL = 1e-4
+"""Two values of ε count as equally accurate within this share."""
+
+
+def _problems(count: int) -> np.ndarray:
+    """Return σ, the sampling probability, the number of steps and δ of typical training runs."""
+    ends = np.log([[0.6, 1e-3, 1e2, 1e-8], [5, 1e-1, 1e5, 1e-5]])
+    problems = np.exp(np.random.default_rng(0).uniform(*ends, (count, 4))).T.copy()
+    problems[2] = problems[2].round()
+    return problems
+
+
+def _ours(sigma: Any, q: Any, steps: Any, delta: Any) -> jax.Array:
+    return r2.epsilon(r2.Subsampled(r2.Gaussian(sigma), q), delta, steps)
+
+
+def _event(sigma: float, q: float, steps: float) -> dp_accounting.DpEvent:
+    step = dp_accounting.PoissonSampledDpEvent(q, dp_accounting.GaussianDpEvent(sigma))
+    return dp_accounting.SelfComposedDpEvent(step, int(steps))
+
+
+def _theirs(problem: np.ndarray, grid: float) -> tuple[float, float]:
+    """Return dp_accounting's ε, and its time."""
+    accountant = PLDAccountant(value_discretization_interval=grid)
+    return once(lambda: accountant.compose(_event(*problem[:3])).get_epsilon(problem[3]))
+
+
+def _theirs_as_accurate(problem: np.ndarray, ours: float) -> tuple[float, float]:
+    """Do the same on the coarsest grid that matches our ε. The search for it is not timed."""
+    for grid in _GRIDS:
+        epsilon, seconds = _theirs(problem, grid)
+        if epsilon <= ours * (1 + _EQUAL):
+            break
+    return epsilon, seconds
+
+
+def _batch(count: int) -> list[Row]:
+    problems = _problems(count)
+    ours = measure(lambda: _ours(*problems), repeats=5)
+    peak, rows = peak_gigabytes(), []
+    baselines = {
+        "as accurate": list(map(_theirs_as_accurate, problems.T, ours.result)),
+        "default grid": [_theirs(problem, 1e-4) for problem in problems.T],
+    }
+    for name, answers in baselines.items():
+        epsilon, seconds = np.array(answers).T
+        excess = ours.result / epsilon - 1
+        quality = {"ours over theirs, less 1: most": excess.max(), "least": excess.min()}
+        quality |= {"median": np.median(excess), "peak GB": peak}
+        work, baseline = f"ε of {count} DP-SGD runs", f"dp_accounting, {name}"
+        row = Row(work, *ours[1:], baseline, seconds.sum(), quality)
+        rows.append(row.at_least(30, good=excess.max() < 5e-3))
+    return rows
+
+
+def _calibration(steps: int) -> Row:
+    q, epsilon, delta = 0.01, 3.0, 1e-5
+    step = r2.Subsampled(r2.Gaussian(1.0), q)
+    ours = measure(lambda: r2.calibrate(step, epsilon, delta, steps).mechanism.sigma)
+    theirs, seconds = once(
+        lambda: dp_accounting.calibrate_dp_mechanism(
+            PLDAccountant, lambda sigma: _event(sigma, q, steps), epsilon, delta
+        )
+    )
+    excess = ours.result / theirs - 1
+    quality = {"σ": ours.result, "over theirs, less 1": excess}
+    row = Row("One calibration of DP-SGD", *ours[1:], "calibrate_dp_mechanism", seconds, quality)
+    return row.at_least(30, good=excess < _EQUAL)
+
+
+def _gradients(count: int) -> Row:
+    jax.config.update("jax_enable_x64", True)
+    function, problems = jax.jit(jax.vmap(jax.value_and_grad(_ours, (0, 1)))), _problems(count)
+    _, first = once(lambda: function(*problems))
+    _, seconds = once(lambda: function(*problems))
+    peak = peak_gigabytes()
+    _ours(*problems[:, :2])
+    _, plain = once(lambda: _ours(*problems))
+    work = f"ε and its gradient under jit and vmap, {count:,} DP-SGD runs"
+    baseline, quality = "our ε alone, by a plain call", {"peak GB": peak}
+    return Row(work, seconds, first - seconds, baseline, plain, quality, "≤ 1 GB", peak <= 1)
+
+
+def run(quick: bool) -> list[Row]:
+    """Measure a batch of values, one calibration, and the memory of a large batch of gradients."""
+    return [
+        *in_own_process(_batch, 4 if quick else 128),
+        in_own_process(_calibration, 100 if quick else 10_000),
+        in_own_process(_gradients, 16 if quick else 2048),
+    ]
