@@ -15,12 +15,13 @@ from r2dpjax.accounting.numerical import (
     Distributions,
     compose,
 )
-from r2dpjax.accounting.uses import Uses, add_up, basic_composition
+from r2dpjax.accounting.uses import Uses, add_up, basic_composition, groups
 from r2dpjax.mechanisms import AbstractMechanism, Gaussian
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
 from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.sequential import each_in_turn
 from r2dpjax.numerics.tracing import is_known, is_traced
 from r2dpjax.numerics.types import ArrayLike, Mask, Shape
 from r2dpjax.pairs import Pair, profile
@@ -101,6 +102,9 @@ def _exactly(routes: _Routes, uses: Uses, given: Array) -> Array | None:
 def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shape) -> Array:
     """Take the routes that ``method`` allows, for uses that have the batch shape ``shape``."""
     if method == "renyi":
+        if any(pair_form(group[0][0]).has_wide_renyi for group in groups(uses)):
+            shape = np.broadcast_shapes(shape, given.shape)
+            return each_in_turn(routes.renyi, (uses, given), shape)
         return routes.renyi(uses, given)
     if method == "best" and (exact := _exactly(routes, uses, given)) is not None:
         return exact

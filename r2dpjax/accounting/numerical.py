@@ -21,7 +21,7 @@ from r2dpjax.accounting.losses import Losses, tabulate
 from r2dpjax.accounting.uses import Uses, groups
 from r2dpjax.numerics.batches import map_members, member
 from r2dpjax.numerics.kernels import kernel, trusted, widen
-from r2dpjax.numerics.sequential import solve_in_turn
+from r2dpjax.numerics.sequential import each_in_turn, solve_in_turn
 from r2dpjax.numerics.threads import in_threads
 from r2dpjax.numerics.tracing import is_concrete
 from r2dpjax.numerics.types import Shape
@@ -111,7 +111,7 @@ def _traced(
         found = interpolate(cost, problem[0], axes)
         if renyi is None:
             return found
-        other = solve_in_turn(lambda x: (renyi(*x), ()), lambda x, _: renyi(*x), problem)
+        other = each_in_turn(renyi, problem, ())
         return jnp.where(found <= other, found, other)
 
     return map_members(one, problem, shape)

@@ -11,10 +11,11 @@ from r2dpjax.accounting.pure import pure_epsilon
 from r2dpjax.laws.derivative_check import is_built_in
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.numerics.checks import Interval, nan_unless
+from r2dpjax.numerics.checks import Interval, check, nan_unless
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.tracing import frozen
+from r2dpjax.numerics.sequential import each_in_turn
+from r2dpjax.numerics.tracing import frozen, is_traced
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.integral import ALLOWANCE
@@ -62,8 +63,13 @@ def rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
     >>> print(rdp(r2.R2DP(r2.Gamma(2.0, 1.0)), [1, 2, float("inf")]).round(6))
     [0.848392 1.293013 2.079442]
     """
-    valid = accountable(mechanism)
-    return refuse_nan(nan_unless(_rdp(without_sure_sampling(mechanism), order), valid))
+    valid, mechanism = accountable(mechanism), without_sure_sampling(mechanism)
+    if not pair_form(mechanism).has_wide_renyi:
+        return refuse_nan(nan_unless(_rdp(mechanism, order), valid))
+    order = check("order", order, ORDERS)
+    shape = jnp.broadcast_shapes(mechanism.batch_shape, order.shape)
+    found = each_in_turn(_rdp, (mechanism, order), shape)
+    return refuse_nan(nan_unless(found, valid & ~jnp.isnan(order) if is_traced(order) else valid))
 
 
 @kernel(order=ORDERS)

@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from r2dpjax.numerics.batches import map_members
 from r2dpjax.numerics.derivatives import nan_derivative, times_slope, with_derivative
+from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Mask
+from r2dpjax.numerics.types import Mask, Shape
 
 T = TypeVar("T")
 
@@ -92,3 +94,13 @@ def solve_in_turn(
         return times_slope(slope, moved * first_order_only).sum()
 
     return with_derivative(value, tangent, *leaves, *found_leaves, needed)
+
+
+@kernel()
+def each_in_turn(function: Callable[..., Array], arguments: tuple[Any, ...], shape: Shape) -> Array:
+    """Apply a function to each member of a batch of this shape, as `solve_in_turn` would."""
+
+    def one(arguments: tuple[Any, ...]) -> Array:
+        return solve_in_turn(lambda x: (function(*x), ()), lambda x, _: function(*x), arguments)
+
+    return map_members(one, arguments, shape)

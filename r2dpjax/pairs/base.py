@@ -50,6 +50,9 @@ class Pair(eqx.Module):
     is_laplace: ClassVar[bool] = False
     """Whether the noise has one Laplace rate, so that nothing is lost by `renyi_bound`."""
 
+    has_wide_renyi: ClassVar[bool] = False
+    """Whether `renyi` needs so much memory that a batch is taken one member at a time."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for name in ("largest_loss", "infinite_mass", "delta", "epsilon", "renyi", "tradeoff"):

@@ -6,6 +6,7 @@ swap is the pair for adding one. A loss ℓ becomes log(1 - q + q · e^ℓ), and
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -89,6 +90,8 @@ class SubsampledPair(Pair):
     base: Pair
     probability: Array
     adding: bool = eqx.field(static=True, default=False)
+
+    has_wide_renyi: ClassVar[bool] = True
 
     @property
     def has_tight_delta(self) -> bool:  # type: ignore[override]

@@ -115,10 +115,28 @@ def test_the_blocks_of_an_accelerator_give_the_same_answers(monkeypatch):
 
 
 @pytest.mark.slow
-def test_working_memory_does_not_grow_with_the_batch():
-    def scratch_bytes(count):
-        program = jax.jit(jax.vmap(jax.grad(dp_sgd, (0, 1, 2, 3))))
-        compiled = program.lower(*random_problems(count, seed=0)).compile()
-        return compiled.memory_analysis().temp_size_in_bytes
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda step, steps, delta: r2.epsilon(step, delta, steps),
+        lambda step, steps, delta: r2.epsilon(step, delta, steps, "renyi"),
+        lambda step, order, _: r2.rdp(step, order),
+    ],
+    ids=["best", "renyi", "rdp"],
+)
+def test_working_memory_does_not_grow_with_the_batch(cost):
+    gradient = jax.grad(lambda sigma, q, *rest: cost(r2.Subsampled(r2.Gaussian(sigma), q), *rest))
+    program = jax.jit(jax.vmap(gradient)).lower(*random_problems(100_000, seed=0)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1e8
 
-    assert scratch_bytes(100_000) < 2e8
+
+@pytest.mark.slow
+def test_gradients_of_the_renyi_route():
+    def costs(sigma, q, order):
+        step = r2.Subsampled(r2.Gaussian(sigma), q)
+        return r2.rdp(step, order) * 1000 + r2.epsilon(step, 1e-6, 100 * order, "renyi")
+
+    points = np.array([[1.0, 4.0], [0.01, 0.3], [2.5, 20.0]])
+    slopes = jax.vmap(jax.grad(costs, (0, 1, 2)))(*points)
+    np.testing.assert_allclose(slopes, central_differences(costs, points, 1e-5 * points), 1e-5)
+    assert np.isnan(jax.vmap(costs)(*points * [[1, 1], [1, 1], [1, 0]])).tolist() == [False, True]
