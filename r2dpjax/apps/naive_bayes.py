@@ -145,7 +145,7 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         return float(np.average(best == labels, weights=weights))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"delta": None, **state}  # up to version 0.2 there was none
+        state = {"delta": None, **state}  # version 0.1 pickled none
         if "epsilon_" in state:
             state.setdefault("delta_", 0.0)
         if "_blur" in state:  # fitted by version 0.1

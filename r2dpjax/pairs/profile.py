@@ -27,6 +27,7 @@ _VISIBLE_SHARE = 1e-9
 """Next to a mass at infinite loss, a far smaller share of δ would be lost in rounding."""
 
 _TIE = 1e-7
+"""Two directions within this share of each other differ only by the accountant's own excess."""
 
 _TANGENT_TOLERANCE = 1e-10
 """At a corner of the curve, a line that misses by this share of the largest ε is as far under."""

@@ -197,7 +197,7 @@ class Budget:
         return {"terms": terms, "charged": store.read()}
 
     def __setstate__(self, state: Any) -> None:
-        if isinstance(state, tuple):  # (total, left), up to version 0.2
+        if isinstance(state, tuple):  # (total, left), as version 0.1 pickled it
             terms = rules.Basic(*map(float, state[0])).terms()
             state = {"terms": terms, "charged": _minus(*state)}
         self._rule = rules.from_terms(**state["terms"])

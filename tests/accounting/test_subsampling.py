@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from dp_accounting.pld import privacy_loss_distribution as theirs
+from scipy import special, stats
 
 import r2dpjax as r2
 from tests import oracle
@@ -259,3 +260,22 @@ def test_only_a_mechanism_is_sampled():
     for wrong in (r2.Gamma(1.0, 1.0), [r2.Laplace(1.0)], 1.0):
         with pytest.raises(TypeError, match="one mechanism"):
             r2.Subsampled(wrong, 0.5)
+
+
+@pytest.mark.never_below
+def test_sampled_randomized_response_against_the_binomial_law():
+    def true_delta(each, q, uses, epsilon):
+        yes, truths = special.expit(-each), np.arange(uses + 1)
+        rise = q * np.tanh(each / 2)  # of the chance of a yes, when the record is present
+        loss = truths * np.log1p(rise / yes) + (uses - truths) * np.log1p(-rise / (1 - yes))
+        return max(
+            stats.binom.pmf(truths, uses, chance) @ -np.expm1(np.minimum(epsilon - sign * loss, 0))
+            for chance, sign in [(yes + rise, 1), (yes, -1)]
+        )
+
+    ends = np.log([[1e-2, 1e-5, 2, 1e-20], [8, 1, 1e5, 0.1]])
+    each, q, uses, delta = np.exp(np.random.default_rng(0).uniform(*ends, (40, 4))).T
+    found = r2.epsilon(r2.Subsampled(r2.RandomizedResponse(each), q), delta, uses.round())
+    for *problem, goal, epsilon in zip(each, q, uses.round(), delta, found, strict=True):
+        assert true_delta(*problem, epsilon) <= goal
+        assert epsilon == 0 or true_delta(*problem, epsilon * 0.999) > goal
