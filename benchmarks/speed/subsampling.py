@@ -86,23 +86,26 @@ def _calibration(steps: int) -> Row:
     return row.at_least(30, good=excess < _EQUAL)
 
 
-def _gradients(count: int) -> Row:
+def _traced(count: int, gradient: bool) -> Row:
     jax.config.update("jax_enable_x64", True)
-    function, problems = jax.jit(jax.vmap(jax.value_and_grad(_ours, (0, 1)))), _problems(count)
-    _, first = once(lambda: function(*problems))
-    _, seconds = once(lambda: function(*problems))
+    function = jax.jit(jax.vmap(jax.value_and_grad(_ours, (0, 1)) if gradient else _ours))
+    problems = _problems(count)
+    program, compiling = once(lambda: function.lower(*problems).compile())
+    compiled = peak_gigabytes()
+    _, seconds = once(lambda: program(*problems))
     peak = peak_gigabytes()
     _ours(*problems[:, :2])
     _, plain = once(lambda: _ours(*problems))
-    work = f"ε and its gradient under jit and vmap, {count:,} DP-SGD runs"
-    baseline, quality = "our ε alone, by a plain call", {"peak GB": peak}
-    return Row(work, seconds, first - seconds, baseline, plain, quality, "≤ 1 GB", peak <= 1)
+    work = f"ε{' and its gradient' * gradient} under jit and vmap, {count:,} DP-SGD runs"
+    quality = {"peak GB": peak, "once compiled": compiled}
+    return Row(work, seconds, compiling, "ε by a plain call", plain, quality, "≤ 1 GB", peak <= 1)
 
 
 def run(quick: bool) -> list[Row]:
-    """Measure a batch of values, one calibration, and the memory of a large batch of gradients."""
+    """Measure a batch of values, one calibration, and the memory of large traced batches."""
     return [
         *in_own_process(_batch, 4 if quick else 128),
         in_own_process(_calibration, 100 if quick else 10_000),
-        in_own_process(_gradients, 16 if quick else 2048),
+        in_own_process(_traced, 16 if quick else 2048, False),
+        *([] if quick else [in_own_process(_traced, 2048, True)]),
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, optimize, stats
 
 ERROR = 1e-6
-"""The relative error of `epsilon` on its fine grid. It is largest where that blurs a top atom."""
+"""Allows for the relative error of `epsilon` itself, whose grid blurs the largest loss."""
 
 
 def gaussian_outputs(sigma):
@@ -44,7 +44,8 @@ def _directed_delta(loss, mass, count, delta, guess, points):
 
     reach = abs(guess - count * mean) + min(deviation, ceiling)
     start, step = min(guess, count * mean) - 8 * reach, 24 * reach / points
-    tilt = -0.4 * np.log(delta) / reach
+    # The tilt lifts δ over the FFT's rounding. Any more of it would lift the wrap-around too.
+    tilt = 0.8 * max(np.log(1e-11 * count / delta), 0.0) / reach
     place = np.rint(loss / step)
     part, place = loss / step - place, place.astype(int)
     mass = mass * np.exp(tilt * loss)
