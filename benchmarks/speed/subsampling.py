@@ -22,8 +22,8 @@ _EQUAL = 1e-4
 
 def _problems(count: int) -> np.ndarray:
     """Return σ, the sampling probability, the number of steps and δ of typical training runs."""
-    ends = np.log([[0.6, 1e-3, 1e2, 1e-8], [5, 1e-1, 1e5, 1e-5]])
-    problems = np.exp(np.random.default_rng(0).uniform(*ends, (count, 4))).T.copy()
+    low, high = np.log([[0.6, 1e-3, 1e2, 1e-8], [5, 1e-1, 1e5, 1e-5]])
+    problems = np.exp(np.random.default_rng(0).uniform(low, high, (count, 4))).T.copy()
     problems[2] = problems[2].round()
     return problems
 
@@ -73,7 +73,7 @@ def _batch(count: int) -> list[Row]:
 
 def _calibration(steps: int) -> Row:
     q, epsilon, delta = 0.01, 3.0, 1e-5
-    step = r2.Subsampled(r2.Gaussian(1.0), q)
+    step: Any = r2.Subsampled(r2.Gaussian(1.0), q)
     ours = measure(lambda: r2.calibrate(step, epsilon, delta, steps).mechanism.sigma)
     theirs, seconds = once(
         lambda: dp_accounting.calibrate_dp_mechanism(
