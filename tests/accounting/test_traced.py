@@ -55,10 +55,10 @@ def test_gradients_of_delta_in_a_law_and_across_a_list():
         steps = [r2.Subsampled(r2.R2DP(r2.Gamma(shape, 0.2)), q), r2.Gaussian(20.0)]
         return r2.delta(steps, epsilon, [first, second])
 
-    point = np.array([3.0, 0.1, 2.0, 60.0, 10.5])
+    point = np.array([3.0, 0.1, 2.0, 60.3, 10.5])
     value, slopes = jax.jit(jax.value_and_grad(lambda x: cost(*x)))(point)
     assert value == pytest.approx(float(cost(*point)), rel=1e-7)
-    moves = np.diag([1e-4, 1e-5, 1e-4, 1.0, 1e-3])
+    moves = np.diag([1e-4, 1e-5, 1e-4, 1e-3, 1e-3])
     expected = [(cost(*point + h) - cost(*point - h)) / (2 * h.sum()) for h in moves]
     np.testing.assert_allclose(slopes, expected, rtol=2e-3)
 
