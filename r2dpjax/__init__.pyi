@@ -24,7 +24,11 @@ from .laws import Uniform as Uniform
 from .mechanisms import R2DP as R2DP
 from .mechanisms import AbstractMechanism as AbstractMechanism
 from .mechanisms import ApproximateDP as ApproximateDP
+from .mechanisms import DiscreteGaussian as DiscreteGaussian
+from .mechanisms import DiscreteLaplace as DiscreteLaplace
+from .mechanisms import FreeForm as FreeForm
 from .mechanisms import Gaussian as Gaussian
+from .mechanisms import IntegerFreeForm as IntegerFreeForm
 from .mechanisms import L2Sensitivity as L2Sensitivity
 from .mechanisms import Laplace as Laplace
 from .mechanisms import Mechanism as Mechanism

@@ -14,7 +14,7 @@ from r2dpjax.search.grid import Grid
 from r2dpjax.search.solvers.rows import ROWS
 
 FORMATS = ("png", "svg", "pdf")
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_MARKERS = 12, 100
 _EQUALLY_EVEN = 1e-9  # two values are even on both scales, up to rounding
 _SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
 
@@ -49,30 +49,41 @@ def check_picture(path: str | os.PathLike[str]) -> str:
 
 
 def _draw_comparison(figure: Any, comparison: Comparison) -> None:
-    if np.ndim(comparison["laplace"].value):
+    laplace = comparison.solutions[0]
+    if np.ndim(laplace.value):
         raise ValueError("plot draws one problem: call r2.compare with single numbers")
     figure.set_size_inches(10, 4.2)
     density, errors = figure.subplots(1, 2)
     rows = {name: s for name, s in comparison.items() if s.success}
-    scale = float(comparison["laplace"].mechanism.quantile(0.75)) / np.log(2)
+    scale, integer = _scale(laplace.mechanism), laplace.mechanism.is_integer
     x, sizes = np.linspace(-5, 5, 2001) * scale, np.geomspace(0.01, 40, 800) * scale
+    x = np.unique(x.round()) if integer else x
+    marker = "." if integer and len(x) < _MOST_MARKERS else None
     for name, solution in rows.items():
         colour, line = ROWS[name].colour, ROWS[name].line
         label = f"{comparison.label(name)}: {solution.value:.4g}"
         label += " (winner)" * (name == comparison.winner)
         mechanism = solution.mechanism
-        density.semilogy(x, np.exp(mechanism.log_prob(x)), line, color=colour, label=label)
+        heights = np.exp(mechanism.log_prob(x))
+        density.semilogy(x, heights, line, color=colour, label=label, marker=marker)
         errors.loglog(sizes, 2 * mechanism.cdf(-sizes), line, color=colour)
     if isinstance(comparison.metric, Usefulness):
         errors.axvline(comparison.metric.gamma, color="black", linewidth=0.6)
         errors.annotate(" γ", (float(comparison.metric.gamma), 1.3e-4))
-    density.set(xlabel="noise", ylabel="density", title="Density", ylim=(5e-4 / scale, None))
+    height = "probability" if integer else "density"
+    density.set(xlabel="noise", ylabel=height, title=height.title(), ylim=(5e-4 / scale, None))
     errors.set(xlabel="error x", ylabel="P(|noise| > x)", title="Chance of a larger error")
     errors.set_ylim(1e-4, 1.5)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     title = repr(comparison.metric)
     title = title if len(title) < 60 else type(comparison.metric).__name__
-    figure.suptitle(f"{title} at ε = {comparison['laplace'].epsilon:.4g}")
+    figure.suptitle(f"{title} at ε = {laplace.epsilon:.4g}")
+
+
+def _scale(laplace: Any) -> float:
+    """Return the scale of Laplace noise, which for integers is at least wide enough to see."""
+    scale = float(laplace.quantile(0.75)) / np.log(2)
+    return max(scale, 1.0) if laplace.is_integer else scale
 
 
 def check_heat_map(sizes: list[int]) -> None:

@@ -1,5 +1,6 @@
 """The (ε, δ) of any number of uses of any mechanisms, by the tightest route that is valid."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
@@ -16,7 +17,8 @@ from r2dpjax.accounting.numerical import (
     compose,
 )
 from r2dpjax.accounting.uses import Uses, add_up, basic_composition, groups
-from r2dpjax.mechanisms import AbstractMechanism, Gaussian
+from r2dpjax.mechanisms import AbstractMechanism, Gaussian, VectorSensitivity
+from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
 from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
 from r2dpjax.numerics.kernels import kernel
@@ -88,10 +90,22 @@ def _joint_distance(uses: Uses) -> Array:
     return (1 + FEW_ULPS) * jnp.sqrt(jnp.maximum(add_up(uses, False, square), SMALLEST))
 
 
+def _single_entry(mechanism: AbstractMechanism) -> AbstractMechanism | None:
+    """Return the same noise with a scalar sensitivity, if only one entry of a vector can change."""
+    change = getattr(mechanism, "sensitivity", None)
+    built_in = type(mechanism).__module__.startswith("r2dpjax.")  # others may read it in any way
+    if not (built_in and isinstance(change, VectorSensitivity) and is_known(change.l0, 1)):
+        return None
+    linf = largest_step(change) * change.l0  # which keeps the batch's shape
+    return dataclasses.replace(mechanism, sensitivity=linf)  # type: ignore[call-arg]
+
+
 def _exactly(routes: _Routes, uses: Uses, given: Array) -> Array | None:
     """Return the exact answer, if a single pair of outputs describes all the uses."""
     if len(uses) == 1 and is_known(uses[0][1], 1) and pair_form(uses[0][0]).has_tight_delta:
         return routes.exact(uses[0][0], given) * uses[0][1]
+    if len(uses) == 1 and is_known(uses[0][1], 1) and (entry := _single_entry(uses[0][0])):
+        return routes.exact(entry, given) * uses[0][1]
     if not all(pair_form(mechanism).is_gaussian for mechanism, _ in uses):
         return None
     unused = sum(count for _, count in uses) == 0

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from typing import Any, TypedDict, cast
+from typing import Any, Literal, TypedDict, cast
 
 import numpy as np
 
@@ -17,6 +18,11 @@ from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import DELTA, single
 from r2dpjax.secure.plan import Guarantee, guarantee, refuse_tracing
 
+_ONLY_FOR_COUNTS = (
+    "integer noise is for the applications that count, and this one's answers need not be whole. "
+    'Use noise="any", or a mechanism for real numbers.'
+)
+
 
 class Design(TypedDict, total=False):
     """The keywords that choose a mechanism."""
@@ -25,16 +31,26 @@ class Design(TypedDict, total=False):
     delta: float | None
     metric: Any
     mechanism: Any
+    noise: Literal["any", "integer"] | None
 
 
-def design(sensitivity: SensitivityLike, options: Design) -> tuple[Mechanism, Guarantee]:
-    """Return the mechanism that the keywords ask for, at this sensitivity, and its guarantee."""
+def design(
+    sensitivity: SensitivityLike, options: Design, *, counts: bool = False
+) -> tuple[Mechanism, Guarantee]:
+    """Return the mechanism that the keywords ask for, at this sensitivity, and its guarantee.
+
+    Integer noise is refused unless the answers are ``counts``, and so whole on any data.
+    """
     refuse_tracing()
+    if options.get("noise") == "integer" and not counts:
+        raise ValueError(_ONLY_FOR_COUNTS)
     (cap, delta), given = _limits(options), options.get("mechanism")
     if given is None:
         if cap == math.inf:
             raise ValueError("give epsilon, with a metric if you have one, or give a mechanism")
         choose = _best if delta else _best_pure
+        if (noise := options.get("noise")) is not None:
+            choose = functools.partial(_best_of_all, noise)
         given = choose(options.get("metric"), Guarantee(cap, delta), sensitivity)
     elif callable(given) and not isinstance(given, type):
         given = given(sensitivity)
@@ -46,6 +62,8 @@ def design(sensitivity: SensitivityLike, options: Design) -> tuple[Mechanism, Gu
         Mechanism,
         "additive noise such as r2.Laplace(1.0), or a function of the sensitivity that returns it",
     )
+    if given.is_integer and not counts:
+        raise ValueError(_ONLY_FOR_COUNTS)
     if given.sensitivity is not sensitivity:
         given = dataclasses.replace(given, sensitivity=sensitivity)
     return given, verified(given, options)
@@ -70,11 +88,25 @@ def _limits(options: Design) -> Guarantee:
     """Check the keywords, and return the most ε and δ that they allow."""
     if options.get("mechanism") is not None and options.get("metric") is not None:
         raise ValueError("give a mechanism, or a metric to design one for, but not both")
+    if options.get("noise") not in (None, "any", "integer"):
+        raise ValueError(f'noise must be "any" or "integer", got {options["noise"]!r}')
+    if options.get("mechanism") is not None and options.get("noise") is not None:
+        raise ValueError("give a mechanism, or a kind of noise to design one from, but not both")
     epsilon, delta = options.get("epsilon"), options.get("delta")
     return Guarantee(
         math.inf if epsilon is None else single("epsilon", epsilon, POSITIVE),
         0.0 if delta is None else single("delta", delta, DELTA),
     )
+
+
+def _best_of_all(
+    noise: Any, metric: Any, target: Guarantee, sensitivity: SensitivityLike
+) -> Mechanism:
+    metric = Lp(2.0) if metric is None else metric
+    solution = optimize(metric, target.epsilon, sensitivity, delta=target.delta, noise=noise)
+    if not np.all(solution.success):
+        raise ValueError(f"no noise was found for {metric!r}: {solution.message}")
+    return solution.mechanism
 
 
 def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:

@@ -33,7 +33,7 @@ def degree_sequence(edges: Records, nodes: int | Records, **noise: Unpack[Option
         nodes = np.arange(check_count("nodes", nodes, most=MOST_NODES))
     labels = Categories(nodes, "nodes")
     size, (low, high) = labels.size, np.sort(_ends(edges, labels), axis=0)
-    source = Noise(entries(2, 1), noise)
+    source = Noise(entries(2, 1), noise, counts=True)
 
     distinct = np.unique((low * size + high)[(low >= 0) & (low < high)])
     degrees = np.bincount(np.concatenate(np.divmod(distinct, size)), minlength=size)

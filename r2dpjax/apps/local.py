@@ -69,7 +69,7 @@ def local_frequencies(data: Records, categories: Records, **noise: Unpack[Option
             f"people times categories must be at most {MOST_ENTRIES}, got {len(found)} times "
             f"{labels.size}. Use r2.RandomizedResponse, whose report is one number."
         )
-    source = Noise(entries(min(2, labels.size), 1), noise)
+    source = Noise(entries(min(2, labels.size), 1), noise, counts=True)
     reports = source.add((found[:, None] == np.arange(labels.size)).astype(np.int8))
     shares = reports.mean(axis=0) if len(reports) else np.full(labels.size, 1 / labels.size)
     return source.result(shares, reports)

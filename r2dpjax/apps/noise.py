@@ -69,9 +69,11 @@ def entries(
 class Noise:
     """A mechanism that has been chosen and paid for."""
 
-    def __init__(self, sensitivity: SensitivityLike, options: Options) -> None:
+    def __init__(
+        self, sensitivity: SensitivityLike, options: Options, *, counts: bool = False
+    ) -> None:
         check_keywords(options)
-        self.mechanism, self.guarantee = design(sensitivity, options)
+        self.mechanism, self.guarantee = design(sensitivity, options, counts=counts)
         self.key = options.get("key")
         self._sampler = pay(self.mechanism, self.guarantee, options)
 
@@ -81,6 +83,8 @@ class Noise:
         A simulation may supply ``noise`` that it has already drawn.
         """
         answers = np.asarray(answers, dtype=None if isinstance(answers, np.ndarray) else object)
+        if self.mechanism.is_integer:
+            return self._add_integers(answers, unit, noise)
         if self.key is None:
             assert self._sampler is not None
             exact = [answer * unit for answer in answers.ravel().tolist()]
@@ -89,6 +93,14 @@ class Noise:
             noise = self.mechanism.sample(self.key, answers.shape) if noise is None else noise
             noisy = answers.astype(float) * float(unit) + np.clip(np.asarray(noise), -HUGE, HUGE)
         return np.clip(noisy, -HUGE, HUGE)
+
+    def _add_integers(self, answers: np.ndarray, unit: Fraction | int, noise: Any) -> np.ndarray:
+        assert unit == 1
+        if self._sampler is not None:
+            return np.reshape(self._sampler(answers.ravel().tolist()), answers.shape)[()]
+        assert self.key is not None
+        noise = self.mechanism.sample(self.key, answers.shape) if noise is None else noise
+        return answers.astype(np.int64) + np.clip(noise, -(2**62), 2**62).astype(np.int64)
 
     def result(self, value: Any, noisy: Any) -> Release:
         """Report an estimate with its cost."""

@@ -21,7 +21,7 @@ def count(data: Records, **noise: Unpack[Options]) -> Release:
     1.0
     """
     size = size_of(data)
-    source = Noise(1.0, noise)
+    source = Noise(1.0, noise, counts=True)
     noisy = source.add(size)
     return source.result(noisy, noisy)
 
@@ -80,7 +80,7 @@ def histogram(
     """
     domain = cells(bins, categories)
     counts = tally(domain.locate(column(data)), domain.size)
-    source = Noise(entries(1, 1), noise)
+    source = Noise(entries(1, 1), noise, counts=True)
     noisy = source.add(counts)
     return source.result(noisy, noisy)
 

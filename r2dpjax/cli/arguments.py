@@ -28,7 +28,7 @@ LAWS = (
     "NoncentralChi2",
     "Rayleigh",
 )
-NOISES = ("gaussian", "laplace", "staircase")
+NOISES = ("gaussian", "laplace", "staircase", "discrete-gaussian", "discrete-laplace")
 _MOST_VALUES = 10**7
 
 
@@ -85,7 +85,9 @@ def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) 
     add("--confidence", type=number, help="error-bound: the chance that the bound holds")
     add("--alpha", type=number, help="renyi: the divergence's order")
     add("--prior", type=numbers, help="mallows, kl, renyi: PUBLIC values or counts, as 3,5,8")
+    add("--max-rms", type=float, help="cap the root mean square error of the best of all noise")
     add = parser.add_argument_group("the search").add_argument
+    add("--integer", action="store_true", help="design integer noise, for counts")
     laws = ", ".join(LAWS)
     add("--family", type=family, help=f"three, five, or a sum like Gamma,Uniform of: {laws}")
     add("--restarts", type=int, help="starting points for a family")
@@ -132,7 +134,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--l1", type=float, help="by how much in all")
     add = design.add_argument_group("the output").add_argument
     rows = [*ROWS, "winner"]
-    add("--row", choices=rows, help="what to report and save (default: the best in --family)")
+    add(
+        "--row",
+        choices=rows,
+        help="what to report and save (default: the best R2DP law, or best_integer)",
+    )
     add("--no-ensemble", action="store_true", help="skip the ensemble, which is slow to compile")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="FILE", help="save the mechanism, for r2.load and r2dpjax account")
@@ -150,6 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "solve a grid of problems", ranges)
     _add_problem(sweep, numbers)
     add = sweep.add_argument_group("the run").add_argument
+    add("--any", action="store_true", help="find the best of all noise, and not of R2DP laws")
     add("--out", metavar="FILE", help="a .csv or .nc (NetCDF) file (default: print CSV)")
     add("--plot", metavar="FILE", help="draw the gain over Laplace (.png, .svg or .pdf)")
     add("--checkpoint", metavar="DIR", help="keep finished chunks here, and resume from them")

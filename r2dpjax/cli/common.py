@@ -32,8 +32,14 @@ def metric_arguments(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
 
 def search_arguments(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments that `compare` and `sweep` have in common."""
-    names = ("delta", "order", "compositions", "restarts", "steps")
+    names = ("delta", "order", "compositions", "restarts", "steps", "max_rms")
     arguments = {name: getattr(options, name) for name in names}
+    if options.integer:
+        if options.family or options.restarts or options.steps:
+            raise ValueError(
+                "--integer searches no law: leave out --family, --restarts and --steps"
+            )
+        arguments["noise"] = "integer"
     if options.family:
         arguments["family"] = jax.tree.map(lambda name: getattr(r2, name), options.family)
     return arguments | {"key": jax.random.key(options.seed)}

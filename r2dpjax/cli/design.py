@@ -14,12 +14,14 @@ from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.plotting import check_picture
 from r2dpjax.search.solvers.rows import ROWS
 
+_EXPECTED_LOSSES = ("usefulness", "l1", "l2", "lp", "error-bound")
+
 
 def run(options: argparse.Namespace) -> None:
     """Compare the mechanisms, report one, and save it."""
     kind, parameters = common.metric_arguments(options)
     arguments = common.search_arguments(options)
-    row = options.row or ("ensemble" if options.family else "best_r2dp")
+    row = options.row or _default_row(options)
     if options.no_ensemble:
         if options.family or row == "ensemble":
             raise ValueError("--no-ensemble cannot go with --family or --row ensemble")
@@ -47,6 +49,14 @@ def run(options: argparse.Namespace) -> None:
         common.show(*_report(comparison, row, options))
 
 
+def _default_row(options: argparse.Namespace) -> str:
+    if options.integer:
+        return "best_integer" if options.metric in _EXPECTED_LOSSES else "winner"
+    if options.max_rms is not None:  # the other rows do not keep to it
+        return "best_any"
+    return "ensemble" if options.family else "best_r2dp"
+
+
 def _check_row(name: str, options: argparse.Namespace) -> None:
     """Refuse a row that the comparison would lack, before anything is compiled."""
     has = {
@@ -54,8 +64,15 @@ def _check_row(name: str, options: argparse.Namespace) -> None:
         "order": options.order is not None,
         "family": not options.no_ensemble,
         "l0": options.l0 or not (options.l1 or options.linf),
+        "loss": options.metric in _EXPECTED_LOSSES,
+        "integer": options.integer,
     }
-    if name in ROWS and (unmet := ROWS[name].unmet({need for need in has if has[need]})):
+    unmet = ROWS[name].unmet({need for need in has if has[need]}) if name in ROWS else []
+    if "real" in unmet:
+        raise ValueError(f"--row {name} is not integer noise: leave out --integer")
+    if "loss" in unmet:
+        raise ValueError(f"--row {name} needs a --metric among {', '.join(_EXPECTED_LOSSES)}")
+    if unmet:
         flags = " and ".join("--" + need.replace(" or ", " or --") for need in unmet)
         raise ValueError(f"--row {name} needs {flags}, since that noise has no guarantee otherwise")
 
@@ -74,10 +91,12 @@ def _record(comparison: r2.Comparison, row: str) -> dict[str, Any]:
 
     def describe(s: r2.Solution) -> dict[str, Any]:
         numbers = {
-            key: common.number(getattr(s, key)) for key in ("value", "epsilon", "bound", "gap")
+            key: common.number(getattr(s, key))
+            for key in ("value", "epsilon", "bound", "gap", "rms_error")
         }
         return numbers | {
             "status": s.status.name,
+            "bound_covers": s.bound_covers,
             "laplace_optimal": bool(s.laplace_optimal),
             "mechanism": files.encode(s.mechanism) if s.success else None,
         }
@@ -88,28 +107,44 @@ def _record(comparison: r2.Comparison, row: str) -> dict[str, Any]:
 
 
 def _report(comparison: r2.Comparison, row: str, options: argparse.Namespace) -> list[Any]:
-    metric, best, winner = comparison.metric, comparison["best_r2dp"], str(comparison.winner)
+    metric, winner = comparison.metric, str(comparison.winner)
     guarantee = f"ε = {options.epsilon:g}"
     guarantee += f", δ = {options.delta:g}" * bool(options.delta)
     guarantee += "" if options.order is None else f" in Rényi DP of order {options.order:g}"
     guarantee += f" over {options.compositions:g} uses" * (options.compositions != 1)
-    table = Table("mechanism", "--row", "value", "ε", box=box.SIMPLE_HEAD)
+    table = Table("mechanism", "--row", "value", "ε", "rms error", box=box.SIMPLE_HEAD)
     for name, s in comparison.items():
         spent = common.rounded_up(s.epsilon) if s.success else s.status.name
         style = "bold" if name == winner else None
-        table.add_row(comparison.label(name), name, f"{s.value:.6g}", spent, style=style)
-    if not best.certified:
-        proof = "There is no certificate for this metric and guarantee."
-    elif best.laplace_optimal:
-        proof = "Plain Laplace noise is already the best of all laws."
-    else:
-        proof = f"No R²DP law can beat {best.bound:.6g} (gap {best.gap:.0e})."
+        table.add_row(
+            comparison.label(name), name, f"{s.value:.6g}", spent, f"{s.rms_error:.4g}", style=style
+        )
     direction = "higher" if metric.maximize else "lower"
     title = type(metric).__name__ if options.prior else metric
+    saved = [f"Saved it to {options.out}. That is the row {row}."] * bool(options.out)
+    if options.out and row != winner and comparison[row].value != comparison[winner].value:
+        saved.append(f"To save the winner instead, add --row {winner}.")
     return [
         f"{title} at {guarantee}; {direction} is better.",
         table,
-        f"Winner: {comparison.label(winner)}. {proof}",
+        f"Winner: {comparison.label(winner)}.",
+        *_proofs(comparison),
         f"{comparison.label(row)}: {common.brief(comparison[row].mechanism)}",
-        *([f"Saved it to {options.out}."] if options.out else []),
+        *saved,
     ]
+
+
+def _proofs(comparison: r2.Comparison) -> list[str]:
+    """Say what is proved about each class of noise."""
+    lines = []
+    if (law := comparison.get("best_r2dp")) is not None and law.laplace_optimal:
+        lines.append("Plain Laplace noise is already the best of all laws.")
+    elif law is not None and law.certified:
+        lines.append(f"No R²DP law can beat {law.bound:.6g} (gap {law.gap:.0e}).")
+    for best in (comparison[name] for name in comparison if ROWS[name].is_best):
+        if best.certified:
+            kind = best.searched.removeprefix("all ")
+            lines.append(f"No {kind} can beat {best.bound:.6g} (gap {best.gap:.0e}).")
+        elif best.status == r2.Status.TOO_LARGE:
+            lines.append(best.status.message)
+    return lines or ["There is no certificate for this metric and guarantee."]

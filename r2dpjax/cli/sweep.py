@@ -37,9 +37,12 @@ def run(options: argparse.Namespace) -> None:
         check_picture(options.plot)
         check_heat_map([np.size(values) for values in axes.values()])
 
+    arguments = common.search_arguments(options)
+    if options.any and arguments.setdefault("noise", "any") != "any":
+        raise ValueError("give --any for real noise or --integer for integer noise, but not both")
     run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
     with cluster.joined() if options.distributed else contextlib.nullcontext():
-        grid = r2.sweep(metric, **axes, **common.search_arguments(options), **run_options)
+        grid = r2.sweep(metric, **axes, **arguments, **run_options)
         first = jax.process_index() == 0
     if not first:
         return

@@ -130,6 +130,8 @@ def _read_pandas(series: nw.Series) -> Column:
         return _read_arrow(native.array.__arrow_array__())
     if is_a(native.dtype, "pandas", "SparseDtype"):
         stored, fill = from_array(native.array.sp_values).tolist(), native.array.fill_value
+        if native.dtype.subtype.kind == "f" and type(fill) is int:
+            fill = float(fill)  # or an entry's type would depend on whether it is stored
         codes = np.zeros(len(native), np.int64)
         codes[native.array.sp_index.indices] = np.arange(1, len(stored) + 1)
         return Column(objects([fill, *stored]), codes)

@@ -3,7 +3,10 @@
 from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.mechanisms.approximate import ApproximateDP
 from r2dpjax.mechanisms.base import Mechanism
+from r2dpjax.mechanisms.discrete_gaussian import DiscreteGaussian
+from r2dpjax.mechanisms.discrete_laplace import DiscreteLaplace
 from r2dpjax.mechanisms.exponential import R2DPExponential
+from r2dpjax.mechanisms.free_form import FreeForm, IntegerFreeForm
 from r2dpjax.mechanisms.gaussian import Gaussian
 from r2dpjax.mechanisms.laplace import Laplace
 from r2dpjax.mechanisms.r2dp import R2DP
@@ -18,7 +21,11 @@ __all__ = [
     "R2DP",
     "AbstractMechanism",
     "ApproximateDP",
+    "DiscreteGaussian",
+    "DiscreteLaplace",
+    "FreeForm",
     "Gaussian",
+    "IntegerFreeForm",
     "L2Sensitivity",
     "Laplace",
     "Mechanism",

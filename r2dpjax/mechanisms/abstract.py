@@ -42,6 +42,9 @@ class AbstractMechanism(Checked):
 
     guarantee_hooks: ClassVar[tuple[str, ...]] = ("pair", "exact_sampler", "privacy_map")
 
+    is_integer: ClassVar[bool] = False
+    """Whether it adds integer noise, which protects only integers: a fraction would show."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         lost = {}

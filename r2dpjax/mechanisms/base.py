@@ -41,7 +41,7 @@ _LOG_EDGES = np.concatenate([np.arange(-36, -4, 2), np.arange(-4, 5, 0.25), np.a
 
 
 class Mechanism(AbstractMechanism):
-    """Noise that is symmetric, unimodal and added to a query's answer.
+    """Noise that is symmetric, and added to a query's answer.
 
     Array parameters make a batch of mechanisms, and broadcast against the arguments of every
     method. A subclass declares them as fields, ``sensitivity`` among them, and writes
@@ -135,7 +135,8 @@ class Mechanism(AbstractMechanism):
     def entry_pair(self, shift: Array) -> Pair:
         """Return one entry's noise, and the same noise moved by ``shift``.
 
-        The shift is positive and at most the sensitivity, and broadcasts against the batch.
+        The shift is positive and at most the sensitivity, and broadcasts against the batch. The
+        pair must cover every smaller shift too, which it does by itself if the noise is unimodal.
         """
         self._refuse("privacy guarantee", "entry_pair")
 

@@ -18,6 +18,7 @@ from r2dpjax.numerics.checks import (
     as_real,
     parameter,
 )
+from r2dpjax.numerics.tracing import array_module
 from r2dpjax.numerics.types import ArrayLike, Converted, Parameter
 from r2dpjax.pairs.change import Change
 
@@ -102,6 +103,13 @@ def sensitivity_field(*, takes_l2: bool = False) -> Any:
 def is_for_arrays(sensitivity: object) -> bool:
     """Say whether a sensitivity covers a change in more than one entry."""
     return isinstance(sensitivity, VectorSensitivity | L2Sensitivity)
+
+
+def largest_step(sensitivity: Sensitivity) -> Array:
+    """Return by how much one entry can move. Unlike `bounds`, it keeps a concrete one concrete."""
+    if not isinstance(sensitivity, VectorSensitivity):
+        return sensitivity
+    return array_module(sensitivity).minimum(sensitivity.linf, sensitivity.l1)
 
 
 def finite_l0_rules(value: Sensitivity, reason: str) -> Iterator[Rule]:

@@ -6,6 +6,8 @@ that it was about.
 
 import inspect
 
+from jax import Array
+
 from r2dpjax.metrics.base import (
     LevelMetric,
     LossKind,
@@ -46,6 +48,14 @@ def known_loss_kind(metric: Metric) -> LossKind:
         if _is_unchanged(kind, author):
             return metric.stated_loss_kind()
     return LossKind.UNKNOWN
+
+
+def known_chord_excess(metric: LossMetric, low: Array, high: Array) -> Array | None:
+    """Return the metric's `log_chord_excess`, unless that was written for another loss."""
+    stated, loss = (
+        definition_depth(type(metric), x) for x in ("log_chord_excess", "log_expected_loss")
+    )
+    return metric.log_chord_excess(low, high) if stated <= loss else None
 
 
 def is_function_of_loss(metric: Metric) -> bool:

@@ -94,6 +94,10 @@ class Metric(Checked):
         """Return the metric with random numbers that the search has not been fitted to."""
         return self
 
+    def is_even(self) -> bool:
+        """Say whether errors of both signs are known to count alike, so symmetric noise is best."""
+        return False
+
     def closes_over_tracer(self) -> bool:
         """Say whether a user's function in this metric uses a value that is being traced."""
         if all(map(eqx.is_array, jax.tree.leaves(self))):
@@ -179,6 +183,14 @@ class LossMetric(Metric):
     def value_at_log_loss(self, log_loss: Numeric) -> Array:
         """Return the metric's value at that log-loss. A lower loss must give a better value."""
         return jnp.exp(log_loss)
+
+    def largest_jump(self) -> tuple[Numeric, Numeric]:
+        """Return where the loss jumps most, and by how much. A table puts a cell's edge there."""
+        return 0.0, 0.0
+
+    def log_chord_excess(self, low: Array, high: Array) -> Array | None:
+        """Bound the log of how far the loss's chord between two sizes rises above it, if known."""
+        return None
 
     def evaluate(self, mechanism: Mechanism) -> Array:
         return self.value_at_log_loss(self.log_expected_loss(mechanism))

@@ -29,6 +29,9 @@ class ErrorBound(LevelMetric):
     def evaluate(self, mechanism: Mechanism) -> Array:
         return mechanism.inverse_tail(self.log_level())
 
+    def is_even(self) -> bool:
+        return True
+
     def loss_at(self, value: Numeric) -> LossMetric:
         return Usefulness(value)
 

@@ -26,6 +26,9 @@ _AFTER = np.array([0.0, 2.0, 6.0, 14.0, 30.0])
 _SAME_POINT = 1e-9
 """A breakpoint that is found this near a listed one, relatively, is that one."""
 
+_LEAST_JUMP = 1e-3
+"""A loss that changes by this share across `_SAME_POINT` jumps there."""
+
 _TAIL_ROUNDING = 1e-11
 """A tail that falls by less than this from one panel to the next is level, and so diverges. Each
 panel is the exponential of a sum of logarithms in the hundreds."""
@@ -104,6 +107,15 @@ class ExpectedLoss(LossMetric):
         if not self.has_all_breakpoints:
             return LossKind.UNKNOWN
         return LossKind.MONOTONE if self.monotone else LossKind.RESOLVED
+
+    def largest_jump(self) -> tuple[Numeric, Numeric]:
+        places = jnp.append(jnp.abs(self.breakpoints.array), 0.0)
+        before, after = (
+            self._symmetric_loss(places * (1 + x)) for x in (-_SAME_POINT, _SAME_POINT)
+        )
+        heights = jnp.abs(after - before)
+        heights = jnp.where((heights > _LEAST_JUMP * after) & (places > 0), heights, 0.0)
+        return places[heights.argmax()], heights.max()
 
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
         rank = len(mechanism.batch_shape)

@@ -35,6 +35,17 @@ class Lp(TwoBasinMetric):
     def search_objective(self, mechanism: Mechanism) -> Array:
         return self.log_expected_loss(mechanism) / self.p
 
+    def is_even(self) -> bool:
+        return True
+
+    def log_chord_excess(self, low: Array, high: Array) -> Array:
+        convexity = jnp.log(jnp.maximum(self.p - 1, 0.0))
+        most_bent = jnp.where(self.p < 2, jnp.where(low > 0, low, high), high)
+        by_curvature = jnp.log(self.p / 8) + (self.p - 2) * jnp.log(most_bent)
+        from_zero = self.p * jnp.log(high) - 1  # where the curvature has no bound
+        unbounded = (low == 0) & (self.p < 2)
+        return convexity + jnp.where(unbounded, from_zero, by_curvature + 2 * jnp.log(high - low))
+
     def rate_at_slope(self, log_slope: Numeric) -> Array:
         return jnp.exp((jnp.log(self.p) + gammaln(self.p + 1) - log_slope) / (self.p + 1))
 

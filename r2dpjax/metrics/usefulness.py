@@ -38,6 +38,12 @@ class Usefulness(TwoBasinMetric):
     def search_objective(self, mechanism: Mechanism) -> Array:
         return -jnp.log(-self.log_expected_loss(mechanism))
 
+    def is_even(self) -> bool:
+        return True
+
+    def largest_jump(self) -> tuple[Numeric, Numeric]:
+        return self.gamma, 1.0
+
     def rate_at_slope(self, log_slope: Numeric) -> Array:
         return (jnp.log(self.gamma) - log_slope) / self.gamma
 

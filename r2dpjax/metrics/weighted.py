@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.metrics.assumptions import known_loss_kind
+from r2dpjax.metrics.assumptions import known_chord_excess, known_loss_kind
 from r2dpjax.metrics.base import LossKind, LossMetric
 from r2dpjax.numerics.checks import NON_NEGATIVE, Rule, as_real, check_type
 from r2dpjax.numerics.special import log_mix
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.numerics.types import ArrayLike, Numeric
 
 
 class WeightedLoss(LossMetric):
@@ -47,6 +48,20 @@ class WeightedLoss(LossMetric):
 
     def stated_loss_kind(self) -> LossKind:
         return max(super().stated_loss_kind(), min(map(known_loss_kind, self.metrics)))
+
+    def is_even(self) -> bool:
+        return all(metric.is_even() for metric in self.metrics)
+
+    def largest_jump(self) -> tuple[Numeric, Numeric]:
+        places, heights = jnp.array([metric.largest_jump() for metric in self.metrics]).T
+        heights *= jnp.array(self.weights)
+        return places[heights.argmax()], heights.max()
+
+    def log_chord_excess(self, low: Array, high: Array) -> Array | None:
+        logs = [known_chord_excess(metric, low, high) for metric in self.metrics]
+        if any(x is None for x in logs):
+            return None
+        return logsumexp(jnp.array(logs), axis=0, b=jnp.array(self.weights)[:, None])
 
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
         total = sum(self.weights)

@@ -66,6 +66,14 @@ def log_exprel(x: Array) -> Array:
     return jnp.where(small, series, direct)
 
 
+def log_sinhc(x: Array) -> Array:
+    """Return log(sinh(x) / x) for x >= 0, with relative accuracy near 0."""
+    small = x < 0.35
+    square, far = jnp.where(small, 2 * x, 0.0) ** 2, jnp.where(small, 1.0, x)
+    direct = far + jnp.log1p(-jnp.exp(-2 * far)) - jnp.log(2 * far)
+    return jnp.where(small, square * horner(_LOG_SINHC, square), direct)
+
+
 def quick_log(x: Array) -> Array:
     """Return log x for a positive, finite, normal x, to rounding and with no derivative.
 

@@ -1,4 +1,4 @@
-"""Set R²DP beside the mechanisms that a user would pick instead."""
+"""Design every kind of noise for one problem, and set them side by side."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -8,16 +8,16 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import R2DP, VectorSensitivity
+from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.search.family.members import THREE_LAWS, FamilyLike
-from r2dpjax.search.guarantees import Approximate, Renyi
 from r2dpjax.search.optimize import solve
-from r2dpjax.search.problem import MetricLike, make_problem
+from r2dpjax.search.problem import MetricLike, features, make_problem
 from r2dpjax.search.solution import Solution
+from r2dpjax.search.solvers.choice import Noise
 from r2dpjax.search.solvers.rows import ROWS
 
 _TIE = 1e-7
@@ -30,6 +30,7 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
     metric: Metric
     names: tuple[str, ...] = eqx.field(static=True)
     solutions: tuple[Solution, ...]
+    max_rms: Array | None = None
 
     def __getitem__(self, name: str) -> Solution:
         if name not in self.names:
@@ -44,10 +45,15 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
 
     @property
     def winner(self) -> str | np.ndarray:
-        """The best row's name, or an array of names. In a tie the simpler mechanism wins."""
+        """The best row's name, or an array of names. In a tie the simpler mechanism wins.
+
+        A row whose `Solution.rms_error` is over ``max_rms`` cannot win.
+        """
         names = sorted(self, key=lambda name: ROWS[name].rank)
         sign = -1 if self.metric.maximize else 1
         losses = np.nan_to_num([sign * np.asarray(self[name].value) for name in names], nan=np.inf)
+        if self.max_rms is not None:
+            losses = np.where([self[x].rms_error <= self.max_rms for x in names], losses, np.inf)
         best = losses.min(0)
         # Near 1, the digits of a probability that matter are those of its complement.
         size = np.minimum(abs(best), abs(1 + best)) if self.metric.maximize else abs(best)
@@ -56,17 +62,19 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
 
     def label(self, name: str) -> str:
         """Return a row's name in words."""
-        unproved = name == "best_r2dp" and not np.any(self[name].certified)
-        return "R²DP, two rates" if unproved else ROWS[name].label
+        row = ROWS[name]
+        return row.label if np.any(self[name].certified) else row.unproved_label or row.label
 
     def __repr__(self) -> str:
         if np.ndim(self.solutions[0].value):
             return f"Comparison of {', '.join(self)} on shape {self.solutions[0].value.shape}"
         width = max(map(len, self)) + 1
-        lines = [f"{'':<{width}}{'value':>12}{'epsilon':>10}"]
+        lines = [f"{'':<{width}}{'value':>12}{'epsilon':>10}{'rms error':>12}"]
         for name, s in self.items():
             mark = "  <- winner" if name == self.winner else ""
-            lines.append(f"{name:<{width}}{s.value:>12.6g}{s.epsilon:>10.6g}{mark}")
+            lines.append(
+                f"{name:<{width}}{s.value:>12.6g}{s.epsilon:>10.6g}{s.rms_error:>12.4g}{mark}"
+            )
         return "\n".join(lines)
 
 
@@ -81,6 +89,8 @@ def compare(
     order: ArrayLike | None = None,
     compositions: ArrayLike = 1,
     method: str = "best",
+    noise: Noise = None,
+    max_rms: ArrayLike | None = None,
     key: Array | None = None,
     **search_settings: Any,
 ) -> Comparison:
@@ -89,33 +99,41 @@ def compare(
     The rows are ``laplace``, ``ensemble`` (the best in ``family``, left out if that is None),
     ``best_r2dp``, ``staircase_l1``, ``staircase_l2`` and ``staircase_tuned``. A ``delta`` or an
     ``order`` adds ``gaussian`` and ``r2dp_gaussian``, and a ``delta`` also ``truncated_laplace``.
-    That and the staircase need a finite ``l0``. The arguments are those of `optimize`.
+    That and the staircase need a finite ``l0``. For an expected loss or an `ErrorBound`, the last
+    row is ``best_any``, the best of all additive noise.
+
+    With ``noise="integer"`` the rows are instead ``discrete_laplace``, ``discrete_gaussian`` and
+    ``best_integer``. The best of all noise keeps to ``max_rms``, and no row that is over it wins.
+    The other arguments are those of `optimize`.
 
     >>> import r2dpjax as r2
     >>> compare(r2.Usefulness(0.1), epsilon=5.0, family=None)
-                           value   epsilon
-    laplace             0.393469         5
-    best_r2dp           0.660051         5
-    staircase_l1        0.919883         5
-    staircase_l2        0.661088         5
-    staircase_tuned     0.936473         5  <- winner
+                           value   epsilon   rms error
+    laplace             0.393469         5      0.2828
+    best_r2dp           0.660051         5      0.6711
+    staircase_l1        0.919883         5      0.1925
+    staircase_l2        0.661088         5      0.1724
+    staircase_tuned     0.936473         5      0.1796  <- winner
+    best_any            0.936473         5      0.1796
     """
-    problem = make_problem(metric, epsilon, sensitivity, delta, order, compositions, method)
-    if search_settings.get("noise") not in (None, R2DP):
-        raise ValueError("compare designs every kind of noise: leave noise out, or use optimize")
-    vector = problem.sensitivity if isinstance(problem.sensitivity, VectorSensitivity) else None
-    has = {
-        "delta": isinstance(problem.guarantee, Approximate),
-        "order": isinstance(problem.guarantee, Renyi),
-        "family": family is not None,
-        "l0": vector is None or np.all(vector.l0 < np.inf),
-    }
-    given, options = {name for name in has if has[name]}, {"family": family, **search_settings}
+    if noise not in (None, R2DP, "any", "integer"):
+        raise ValueError(
+            'compare designs every kind of noise: leave noise out, pass "integer", or use optimize'
+        )
+    integer, guarantee = noise == "integer", (delta, order, compositions, method)
+    problem = make_problem(
+        metric, epsilon, sensitivity, *guarantee, integer=integer, max_rms=max_rms
+    )
+    given = features(problem, integer=integer, family=family is not None)
+    options = {"family": family, **search_settings}
     # All solvers are built first, so that a bad setting is refused before any of them compiles.
     solvers = {
         name: row.solver(problem, options) for name, row in ROWS.items() if not row.unmet(given)
     }
-    rows = {name: solve(problem, solver, key, method) for name, solver in solvers.items()}
-    proved = rows["best_r2dp"].laplace_optimal
-    rows["laplace"] = dataclasses.replace(rows["laplace"], laplace_optimal=proved)
-    return Comparison(problem.metric, tuple(rows), tuple(rows.values()))
+    rows: dict[str, Solution] = {}
+    for name, solver in solvers.items():
+        rows[name] = solve(problem, solver, key, method, rivals=list(rows.values()))
+    if not integer:
+        proved = rows["best_r2dp"].laplace_optimal
+        rows["laplace"] = dataclasses.replace(rows["laplace"], laplace_optimal=proved)
+    return Comparison(problem.metric, tuple(rows), tuple(rows.values()), problem.max_rms)

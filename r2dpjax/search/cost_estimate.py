@@ -83,11 +83,11 @@ class CostEstimate(NamedTuple):
         return (self.entries * from_log_excess(t, log_excess)).max()
 
     def one_use(self, delta: Array) -> Array:
-        """Estimate the ε of one use with a scalar sensitivity."""
+        """Estimate the ε of one use, in which one entry changes."""
 
         def excess(log_epsilon: Array) -> Array:
-            share = -jnp.expm1(jnp.minimum(jnp.exp(log_epsilon) - self.loss, 0.0))
-            spent = (jnp.exp(self.log_mass) * share).sum()
+            share = -jnp.expm1(jnp.minimum(jnp.exp(log_epsilon) - self.loss[0], 0.0))
+            spent = (jnp.exp(self.log_mass[0]) * share).sum()
             return jnp.log(delta) - jnp.log(spent + _DELTA_FLOOR * delta)
 
         guess = jnp.log(jnp.where(self.log_mass > jnp.log(delta), self.loss, _LEAST_GUESS).max())

@@ -54,7 +54,8 @@ def check(
         log_loss = metric.log_expected_loss(mechanism)
         converged = converged | (log_loss - certificate.log_estimate <= OPTIMAL_GAP)
         if certificate.log_bound is not None:
-            gap = -expm1(certificate.log_bound - log_loss)
+            lossless = (log_loss == -jnp.inf) & (certificate.log_bound == -jnp.inf)
+            gap = jnp.where(lossless, 0.0, -expm1(certificate.log_bound - log_loss))
             refuted = gap < -_GAP_ROUNDING
             bound = jnp.where(refuted, jnp.nan, metric.value_at_log_loss(certificate.log_bound))
             laplace_optimal = certificate.laplace_optimal & problem.valid & ~refuted
@@ -75,6 +76,13 @@ def check(
         mechanism, value, epsilon, bound, gap, laplace_optimal, guarantee.compositions, code
     )
     return mask_failures(solution)
+
+
+def with_status(solution: Solution, status: Status, where: Array) -> Solution:
+    """Give another status to the usable solutions that ``where`` picks."""
+    code = jnp.where(where & solution.success, status.value, solution.code)
+    changed = dataclasses.replace(solution, code=code)
+    return changed if Solution.is_usable(status) else mask_failures(changed)
 
 
 def _is_laplace(mechanism: Mechanism) -> Array:

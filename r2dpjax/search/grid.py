@@ -21,7 +21,7 @@ class Grid(Solution):
     """A `Solution` for every cell of a sweep. Indexing it gives plain solutions.
 
     Attributes:
-        laplace: The metric's value for Laplace noise under the same guarantee.
+        laplace: The metric's value for Laplace noise, or discrete Laplace, under the guarantee.
         gain: How much better ``value`` is than that, as a share of it.
         axes: The coordinates by name, in the order of the array axes.
     """
@@ -34,13 +34,16 @@ class Grid(Solution):
         return Solution(**{name: getattr(self, name) for name in Solution.__annotations__})[index]
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return an ``xarray.Dataset``, with a variable for each result and law parameter."""
+        """Return an ``xarray.Dataset``, with a variable for each result and for a law's parameters."""
         xarray = optional("xarray", "grids")
         dims = [name for name, values in self.axes.items() if values.ndim]
         names = ("value", "laplace", "gain", "bound", "gap", "laplace_optimal", "success")
         columns = {name: getattr(self, name) for name in names}
         columns |= {"epsilon_spent": self.epsilon, "status": self.code}
-        for path, leaf in jax.tree.leaves_with_path(self.mechanism.law):  # type: ignore[attr-defined]
+        law = getattr(self.mechanism, "law", None)
+        if law is None:  # a table is too long to be laid out as variables
+            columns["rms_error"] = self.rms_error
+        for path, leaf in jax.tree.leaves_with_path(law):
             name = "law_" + jax.tree_util.keystr(path, simple=True, separator="_")
             if leaf.ndim == len(dims):
                 columns[name] = leaf

@@ -11,7 +11,8 @@ from jax import Array
 
 from r2dpjax import accounting
 from r2dpjax.accounting.pure import pure_epsilon
-from r2dpjax.mechanisms import Mechanism
+from r2dpjax.mechanisms import Mechanism, VectorSensitivity
+from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.numerics.roots import increasing_root
 from r2dpjax.search.cost_estimate import CostEstimate
 
@@ -96,13 +97,15 @@ class Renyi(Guarantee):
 
 
 class Approximate(Guarantee):
-    """(ε, δ)-differential privacy: exact for ``one_use``, and otherwise by the Rényi route."""
+    """(ε, δ)-differential privacy: exact for ``one_use`` of one entry, else by Rényi DP."""
 
     delta: Array
     one_use: bool = eqx.field(static=True)
 
     def cost(self, mechanism: Mechanism) -> Array:
         if self.one_use:
+            if isinstance(change := mechanism.sensitivity, VectorSensitivity):  # its l0 is 1
+                mechanism = eqx.tree_at(lambda m: m.sensitivity, mechanism, largest_step(change))
             return accounting.epsilon(mechanism, delta=self.delta)
         return accounting.epsilon(
             mechanism, delta=self.delta, compositions=self.compositions, method="renyi"

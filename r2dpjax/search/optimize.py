@@ -1,8 +1,9 @@
 """Find the best noise."""
 
+from collections.abc import Sequence
+
 from jax import Array
 
-from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.types import ArrayLike
@@ -11,10 +12,11 @@ from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.execution.tighten import needs_tightening, tighten
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer
+from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.problem import MetricLike, Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.base import Solver
-from r2dpjax.search.solvers.choice import choose_solver
+from r2dpjax.search.solvers.base import Solver, named
+from r2dpjax.search.solvers.choice import Noise, choose_solver, refuse_cap
 
 
 @float64
@@ -28,20 +30,21 @@ def optimize(
     order: ArrayLike | None = None,
     compositions: ArrayLike = 1,
     method: str = "best",
-    noise: type[Mechanism] | None = None,
+    noise: Noise = None,
+    max_rms: ArrayLike | None = None,
     restarts: int | None = None,
     steps: int | None = None,
     optimizer: Optimizer | None = None,
     key: Array | None = None,
 ) -> Solution:
-    """Find the law of the rate that is best for a metric, within a privacy guarantee.
+    """Find the noise that is best for a metric, within a privacy guarantee.
 
     Arrays among the numbers and the metric's parameters broadcast, and the solution takes their
     shape. It works under jit, grad and vmap. The direct solver's whole solution has derivatives
     of every order. After a search in a family, the value has first derivatives by the envelope
     theorem. Its higher ones are NaN, as are those of the law, unless the law's shape is known:
     the family has only one, or Laplace noise is proved optimal. At `Status.STEP_LIMIT` the
-    value's first derivatives are NaN too.
+    value's first derivatives are NaN too. A table's value has first derivatives only.
 
     Args:
         metric: A metric, or any JAX function of a mechanism, which is minimized.
@@ -55,7 +58,10 @@ def optimize(
         compositions: How many uses of the mechanism the guarantee covers.
         method: How uses are composed under a ``delta``, as in `epsilon`: ``"best"``, or
             ``"renyi"``, which is the one that works under jit, grad and vmap.
-        noise: `R2DP`, the default, or `R2DPGaussian`.
+        noise: ``"any"`` for the best of all additive noise, or ``"integer"`` for the best of all
+            integer noise: both take an expected loss or an `ErrorBound`. By default the law of
+            `R2DP` noise is searched, and with `R2DPGaussian` that of its Gaussian kin.
+        max_rms: With ``"any"`` or ``"integer"``, a cap on the root mean square of the noise.
         restarts: The number of starting points: by default two for each law, and at least six.
         steps: The most steps for one start: by default 400, or 1,000 with your ``optimizer``.
         optimizer: The inner optax optimizer. The default is Powell-damped BFGS.
@@ -65,20 +71,38 @@ def optimize(
     >>> s = optimize(r2.Usefulness(0.1), epsilon=5.0)
     >>> print(s.value.round(4), s.status.name, s.gap < 1e-8)
     0.6601 OPTIMAL True
+    >>> s = optimize(r2.Lp(2), epsilon=0.1, order=2, noise="integer")
+    >>> print(s.value.round(6), s.bound_covers, s.gap < 1e-6)
+    3.156269 all integer noise True
     """
-    problem = make_problem(metric, epsilon, sensitivity, delta, order, compositions, method)
+    refuse_cap(noise, max_rms)
+    guarantee = delta, order, compositions, method
+    problem = make_problem(
+        metric, epsilon, sensitivity, *guarantee, integer=noise == "integer", max_rms=max_rms
+    )
     solver = choose_solver(problem, family, noise, restarts, steps, optimizer)
     return solve(problem, solver, key, method)
 
 
 @float64
 def solve(
-    problem: Problem, solver: Solver, key: Array | None = None, method: str = "best"
+    problem: Problem,
+    solver: Solver | BestNoise,
+    key: Array | None = None,
+    method: str = "best",
+    *,
+    rivals: Sequence[Solution] | None = None,
 ) -> Solution:
-    """Run a solver on a problem of any shape, and check what it proposes."""
+    """Run a solver on a problem of any shape, and check what it proposes.
+
+    The best of all noise is never worse than the ``rivals``, which it then need not design.
+    """
     if not solver.takes(problem):
         raise ValueError(f"{type(solver).__name__} does not take this problem: choose another")
     batch, key = flatten(problem), as_key(key)
+    if isinstance(solver, BestNoise):
+        return solver.solve(batch, key, method, rivals=rivals)
     tight = needs_tightening(batch, method)
     solution = solve_batch(batch, solver, key)
-    return tighten(batch, solver, solution, key) if tight else solution
+    solution = tighten(batch, solver, solution, key) if tight else solution
+    return named(solution, solver, problem)

@@ -11,11 +11,24 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import Laplace, Mechanism, VectorSensitivity
-from r2dpjax.mechanisms.sensitivity import Sensitivity, SensitivityLike, as_sensitivity
+from r2dpjax.mechanisms.integer import whole_rules
+from r2dpjax.mechanisms.sensitivity import (
+    Sensitivity,
+    SensitivityLike,
+    as_sensitivity,
+    largest_step,
+)
+from r2dpjax.metrics.assumptions import is_function_of_loss
 from r2dpjax.metrics.base import Data, Metric, as_metric
-from r2dpjax.numerics.checks import Interval, Rule, as_real, validate
+from r2dpjax.numerics.checks import POSITIVE, Interval, Rule, as_real, validate
 from r2dpjax.numerics.kernels import trusted, widen
-from r2dpjax.numerics.tracing import array_module, is_concrete, is_traced, under_transformation
+from r2dpjax.numerics.tracing import (
+    array_module,
+    is_concrete,
+    is_known,
+    is_traced,
+    under_transformation,
+)
 from r2dpjax.numerics.types import ArrayLike, Shape
 from r2dpjax.search.guarantees import Approximate, Guarantee, Pure, Renyi
 
@@ -38,6 +51,7 @@ class Problem(eqx.Module):
     sensitivity: Sensitivity
     guarantee: Guarantee
     valid: Array = eqx.field(default=True)
+    max_rms: Array | None = None  # a cap on the root mean square of the noise
 
 
 class Batch(NamedTuple):
@@ -56,6 +70,9 @@ def make_problem(
     order: ArrayLike | None = None,
     compositions: ArrayLike = 1,
     method: str = "best",
+    *,
+    integer: bool = False,
+    max_rms: ArrayLike | None = None,
 ) -> Problem:
     """Check the arguments. A concrete bad one raises, and a traced one clears ``valid``."""
     if method not in ("best", "renyi"):
@@ -71,31 +88,45 @@ def make_problem(
         guarantee = Renyi(target, count, as_real("order", order))
     elif relaxed:
         once = method == "best" and not is_traced(count) and np.all(count == 1)
-        scalar = not isinstance(change, VectorSensitivity)
-        guarantee = Approximate(target, count, probability, one_use=bool(once and scalar))
-    return _checked(Problem(widen(as_metric(metric)), change, guarantee))
+        single = not isinstance(change, VectorSensitivity) or is_known(change.l0, 1)
+        guarantee = Approximate(target, count, probability, one_use=bool(once and single))
+    cap = None if max_rms is None else as_real("max_rms", max_rms)
+    return _checked(Problem(widen(as_metric(metric)), change, guarantee, max_rms=cap), integer)
 
 
-def _checked(problem: Problem) -> Problem:
+def features(problem: Problem, *, integer: bool = False, family: bool = False) -> set[str]:
+    """Return what a problem has of the things that a row of a comparison may need."""
+    l0 = getattr(problem.sensitivity, "l0", 1.0)
+    has = {
+        "delta": isinstance(problem.guarantee, Approximate),
+        "order": isinstance(problem.guarantee, Renyi),
+        "family": family,
+        "l0": is_traced(l0) or np.all(l0 < np.inf),
+        "loss": is_function_of_loss(problem.metric),
+        "integer" if integer else "real": True,
+    }
+    return {name for name in has if has[name]}
+
+
+def _checked(problem: Problem, integer: bool) -> Problem:
     """Enforce the limits of a search."""
     guarantee, sensitivity = problem.guarantee, problem.sensitivity
     count = guarantee.compositions
     limits = [("epsilon", guarantee.epsilon, EPSILON), ("compositions", count, COMPOSITIONS)]
-    if isinstance(sensitivity, VectorSensitivity):
-        largest = array_module(sensitivity).minimum(sensitivity.linf, sensitivity.l1)
-    else:
-        largest = sensitivity
-    limits.append(("sensitivity", largest, SENSITIVITY))
+    limits.append(("sensitivity", largest_step(sensitivity), SENSITIVITY))
     if isinstance(guarantee, Renyi):
         limits.append(("order", guarantee.order, ORDER))
     if isinstance(guarantee, Approximate):
         limits.append(("delta", guarantee.delta, DELTA))
+    if problem.max_rms is not None:
+        limits.append(("max_rms", problem.max_rms, POSITIVE))
     rules = [Rule(name, x, allowed.contains(x), allowed) for name, x, allowed in limits]
     rules.append(Rule("compositions", count, count == count.round(), "a whole number"))
+    rules += whole_rules(sensitivity) if integer else []
     valid = problem.valid & validate(problem)
     for rule in rules:
         valid = valid & rule.enforce()
-    return Problem(problem.metric, problem.sensitivity, guarantee, valid)
+    return dataclasses.replace(problem, valid=valid)
 
 
 def flatten(problem: Problem, shape: Shape = ()) -> Batch:
@@ -108,7 +139,7 @@ def flatten(problem: Problem, shape: Shape = ()) -> Batch:
 
     mask = jax.tree.map(lambda _: True, problem)
     of_metric = jax.tree.map(varies, problem.metric, is_leaf=lambda x: isinstance(x, Data))
-    mask = Problem(of_metric, mask.sensitivity, mask.guarantee)
+    mask = dataclasses.replace(mask, metric=of_metric)
     cases, shared = eqx.partition(problem, mask)
     shapes = sorted({shape, *map(np.shape, jax.tree.leaves(cases))})
     try:

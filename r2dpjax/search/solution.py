@@ -1,5 +1,6 @@
 """What a search returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -9,11 +10,16 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics import Lp
+from r2dpjax.numerics.kernels import trusted
 from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.search.assorted import Assorted
+
+R2DP_NOISE = "R²DP noise"
 
 
 class Status(enum.IntEnum):
-    """How the search for one problem ended. The first three give a usable mechanism."""
+    """How the search for one problem ended. The first three and the last are usable."""
 
     OPTIMAL = 0
     CONVERGED = 1
@@ -22,6 +28,7 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 4
     NOT_CALIBRATED = 5
     UNREACHABLE = 6
+    TOO_LARGE = 7
 
     @property
     def message(self) -> str:
@@ -30,7 +37,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.OPTIMAL: "The certificate shows that no law does better, beyond rounding.",
+    Status.OPTIMAL: "The certificate shows that nothing in its class does better, beyond rounding.",
     Status.CONVERGED: "The search reached a local optimum.",
     Status.STEP_LIMIT: "The mechanism meets the guarantee, but more steps may improve it.",
     Status.INVALID_ARGUMENT: "An argument is out of range. A call outside jit or vmap names it.",
@@ -40,6 +47,10 @@ _MESSAGES = {
         "Check your own law and what you stated of your loss, or try another family."
     ),
     Status.UNREACHABLE: "The required value cannot be reached. Ask for less, or allow more ε.",
+    Status.TOO_LARGE: (
+        "The noise is too wide for a table, or its sensitivity too large, so this is classic noise "
+        "and no bound is known. Smaller integers, as from rounding to coarser units, need less."
+    ),
 }
 
 
@@ -50,11 +61,12 @@ class Solution(eqx.Module):
         mechanism: The noise found. Its parameters are NaN where the search failed.
         value: The metric's value for that noise.
         epsilon: What it costs, rounded up, under the guarantee that was asked for.
-        bound: No law has a better value. NaN where there is no certificate.
+        bound: No noise in `bound_covers` has a better value. NaN where there is no certificate.
         gap: (loss - the bound's loss) / loss. NaN where there is no certificate.
         laplace_optimal: Whether the certificate proves that plain Laplace noise is the best.
         compositions: How many uses of the mechanism ``epsilon`` covers.
         code: The `Status` as an integer.
+        searched: The class of noise that was searched, in words.
     """
 
     mechanism: Mechanism
@@ -65,20 +77,40 @@ class Solution(eqx.Module):
     laplace_optimal: Array
     compositions: Array
     code: Array
+    # With a default, so that an older pickle opens.
+    searched: str = eqx.field(static=True, default=R2DP_NOISE, kw_only=True)
+
+    @staticmethod
+    def is_usable(code: Any) -> Any:
+        """Say whether a `Status`, or each of an array of them, comes with a mechanism."""
+        return (code <= Status.STEP_LIMIT.value) | (code == Status.TOO_LARGE.value)
 
     @property
     def success(self) -> Array:
         """Whether the mechanism was checked against the guarantee and has a finite value."""
-        return self.code <= Status.STEP_LIMIT.value
+        return self.is_usable(self.code)
 
     @property
     def certified(self) -> Array:
         """Whether there is a `bound`, which is proved or rests on what you stated of your loss.
 
-        It takes an expected loss under pure ε. Your own must be stated to be monotone, or have
-        all of its breakpoints listed.
+        It takes an expected loss: for R²DP under pure ε, and for all noise under any guarantee but
+        many uses with a δ. Your own loss must be stated to be monotone, or for R²DP have all of
+        its breakpoints listed.
         """
         return self.bound == self.bound
+
+    @property
+    def bound_covers(self) -> str | None:
+        """The class of noise that `bound` holds for, or None if no problem has a bound."""
+        return self.searched if np.any(self.certified) else None
+
+    @property
+    def rms_error(self) -> Array:
+        """The root mean square of the noise, which a bounded metric does not look at."""
+        with trusted():  # a failed mechanism gives NaN
+            noise: Any = self.mechanism
+            return noise.each(Lp(2.0)) if isinstance(noise, Assorted) else Lp(2.0)(noise)
 
     @property
     def status(self) -> Status | Any:  # not `Array`, or checkers would refuse `status.name`
@@ -92,7 +124,15 @@ class Solution(eqx.Module):
         lines = [Status(code).message for code in np.unique(self.code).tolist()]
         if np.all(self.laplace_optimal):
             lines.append("Plain Laplace noise is already the best of all laws.")
-        if np.any(self.success) and not np.any(self.certified):
+        if self.searched != R2DP_NOISE:
+            if np.any(self.certified):
+                lines.append(f"The bound covers {self.searched}.")
+            if np.any(self.success & ~self.certified & (self.code != Status.TOO_LARGE.value)):
+                lines.append(
+                    "No bound is known for many uses under a δ, for a change that can be spread "
+                    "over entries, or for a loss that is not stated to be monotone."
+                )
+        elif np.any(self.success) and not np.any(self.certified):
             lines.append(
                 "There is no certificate for this metric and guarantee. Under pure ε, your own "
                 "expected loss gets one from monotone=True or a full list of breakpoints."
@@ -103,7 +143,10 @@ class Solution(eqx.Module):
         """Pick problems out of a batch, with any NumPy index on the batch's axes."""
         shape = np.shape(self.code)
         picked = np.arange(np.size(self.code)).reshape(shape)[index]
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :])[picked], self)
+        found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :])[picked], self)
+        if isinstance(found.mechanism, Assorted):
+            return dataclasses.replace(found, mechanism=found.mechanism.simplified())
+        return found
 
     def __repr__(self) -> str:
         status = self.status

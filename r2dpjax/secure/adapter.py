@@ -25,6 +25,8 @@ def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
     map gives pure ε, for Gaussian noise zCDP's ρ, and for bounded noise (ε, δ), for the same noise
     at any distance. Like `release`, the measurement refuses to run under jit, grad or vmap.
 
+    Integer noise takes a domain of integers, by default of i64, and its output is i64.
+
     OpenDP's metrics do not say how many entries change, so the map ignores ``l0`` and allows a
     change to spread over the domain's whole size. It can exceed `epsilon` for that reason.
 
@@ -33,12 +35,19 @@ def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
     1.0
     """
     dp, planned = opendp(), plan(mechanism)
+    integer = planned.mechanism.is_integer
     if input_domain is None:
-        input_domain = dp.atom_domain(T=float, nan=False)
+        input_domain = dp.atom_domain(T="i64") if integer else dp.atom_domain(T=float, nan=False)
         if is_for_arrays(getattr(mechanism, "sensitivity", None)):
             input_domain = dp.vector_domain(input_domain)
     vector = isinstance(input_domain, dp.VectorDomain)
     carrier = _carrier(dp, input_domain.element_domain if vector else input_domain)
+    if integer and carrier not in _INTEGERS:
+        raise ValueError(
+            'integer noise needs a domain of integers, such as dp.atom_domain(T="i64"), got '
+            f"{input_domain!r}"
+        )
+    output = "i64" if integer else "f64"
     size = input_domain.size if vector else 1
     entries = math.inf if size is None else max(size, 1)
     measure, cost = planned.mechanism.privacy_map(planned.sampler, entries)
@@ -74,7 +83,7 @@ def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
             measures[measure],
             function,
             privacy_map,
-            TO="Vec<f64>" if vector else "f64",
+            TO=f"Vec<{output}>" if vector else output,
         )
 
 

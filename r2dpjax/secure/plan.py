@@ -15,6 +15,7 @@ from r2dpjax.accounting.checks import accountable
 from r2dpjax.exact.additive import Additive, ScaleMixture
 from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.finite_laws import exact_law, rational
+from r2dpjax.exact.integer import DiscreteNormal
 from r2dpjax.exact.opendp_backend import opendp
 from r2dpjax.mechanisms import R2DP, AbstractMechanism, Mechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
@@ -55,6 +56,8 @@ class Plan:
         mechanism, sampler = self.mechanism, self.sampler
         if self.pure_epsilon < math.inf:
             return Fraction(self.epsilon) ** 2 / 2
+        if isinstance(mechanism, Mechanism) and isinstance(sampler, DiscreteNormal):
+            return _squared_length(mechanism.sensitivity) / sampler.sigma**2 / 2
         if not (isinstance(mechanism, Mechanism) and isinstance(sampler, ScaleMixture)):
             return math.inf
         shift_squared = _squared_length(mechanism.sensitivity) * max(sampler.rates) ** 2

@@ -24,6 +24,9 @@ def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None =
     is typically 0.01% wider, or failing that is drawn exactly. Additive noise needs the
     ``secure`` extra.
 
+    Integer noise takes only values of an integer type, and refuses a float even if it is whole.
+    The result is int64, clipped to that range.
+
     `RandomizedResponse` takes one person's category and returns a category. `R2DPExponential`
     takes the candidates' losses and returns the position of one.
 
@@ -33,7 +36,7 @@ def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None =
     (3,)
     """
     mechanism = plan(mechanism).mechanism
-    entries, shape, repack = unpack(value)
+    entries, shape, repack = unpack(value, integers=mechanism.is_integer)
     entries = mechanism.checked_value(entries, shape)
     result = paid_sampler(mechanism, budget)(entries)
     return repack(result) if isinstance(result, np.ndarray) else result

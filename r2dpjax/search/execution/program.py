@@ -30,6 +30,7 @@ def solve_cases(
             mechanism, missing = solver.differentiate(problem, proposal)
         converged = jnp.asarray(proposal.converged)
         solution = check(problem, mechanism, proposal.certificate, converged, keys.fresh)
+        solution = solver.finish(problem, proposal, solution, differentiable)
         return solution if missing is None else withhold(missing, problem, solution)
 
     with trusted():

@@ -50,11 +50,12 @@ def tighten(batch: Batch, solver: Solver, solution: Solution, key: Array) -> Sol
 
 
 def _tighten_one(problem: Problem, solver: Solver, found: Solution, key: Array) -> Solution:
-    candidates = [found.mechanism, *solver.alternatives(problem)]
+    candidates = [found.mechanism, *solver.refinements(problem, found.mechanism)]
     options: list[tuple[Mechanism, Any]] = [(found.mechanism, found.epsilon)]
     options += filter(None, (_calibrate(m, problem.guarantee) for m in candidates))
     metric = problem.metric
-    mechanism, epsilon = min(options, key=lambda option: float(metric.search_objective(option[0])))
+    objectives = [float(metric.search_objective(mechanism)) for mechanism, _ in options]
+    mechanism, epsilon = options[np.argmin(np.nan_to_num(objectives, nan=np.inf))]
     value = metric.resampled(split_key(key).fresh)(mechanism)
     return dataclasses.replace(found, mechanism=mechanism, value=value, epsilon=epsilon)
 

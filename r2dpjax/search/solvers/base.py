@@ -13,6 +13,7 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.numerics.padding import padded
 from r2dpjax.search.problem import Problem
+from r2dpjax.search.solution import R2DP_NOISE, Solution
 from r2dpjax.search.two_rate.certificate import Certificate
 
 T = TypeVar("T")
@@ -30,6 +31,7 @@ class Proposal(NamedTuple):
     mechanism: Mechanism
     converged: Array | bool = True
     certificate: Certificate | None = None
+    details: Any = None  # arrays for the solver's own `differentiate` and `finish`
 
 
 class MissingDerivatives(NamedTuple):
@@ -97,6 +99,10 @@ class Solver(eqx.Module):
         """Say whether this solver applies, from the problem's types and not from its numbers."""
         return True
 
+    def searched(self, problem: Problem) -> str:
+        """Name the class of noise that its bound covers."""
+        return R2DP_NOISE
+
     @abc.abstractmethod
     def propose(self, problems: Problems, key: Array) -> Proposal:
         """Return a proposal for each problem, stacked along a first axis. This is traced."""
@@ -109,6 +115,16 @@ class Solver(eqx.Module):
         This is called only under jit, grad or vmap. By default it lacks all of them.
         """
         return proposal.mechanism, MissingDerivatives()
+
+    def finish(
+        self, problem: Problem, proposal: Proposal, solution: Solution, differentiable: bool
+    ) -> Solution:
+        """Add to a checked solution what only the solver knows. Its mechanism must stay."""
+        return solution
+
+    def refinements(self, problem: Problem, found: Mechanism) -> list[Mechanism]:
+        """Return the `alternatives`, for a solver that needs its own proposal to make them."""
+        return self.alternatives(problem)
 
     def alternatives(self, problem: Problem) -> list[Mechanism]:
         """List mechanisms that may overtake the proposal once a tighter accountant scales them."""
@@ -126,3 +142,8 @@ class Solver(eqx.Module):
     def call_size(self, problem: Problem) -> int:
         """Return how many problems one compiled call gets."""
         return self.block_size(problem)
+
+
+def named(solution: Solution, solver: Solver, problem: Problem) -> Solution:
+    """Tell a solution which class of noise was searched."""
+    return dataclasses.replace(solution, searched=solver.searched(problem))

@@ -1,27 +1,41 @@
 """Choose the solver that a user's keywords ask for."""
 
+from typing import Literal, TypeAlias
+
 from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism, R2DPGaussian
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.family.solver import FamilySolver
+from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solvers.base import Solver
 from r2dpjax.search.two_rate.solver import TwoRateSolver
+
+Noise: TypeAlias = type[Mechanism] | Literal["any", "integer"] | None
 
 
 def choose_solver(
     problem: Problem,
     family: FamilyLike | None = None,
-    noise: type[Mechanism] | None = None,
+    noise: Noise = None,
     restarts: int | None = None,
     steps: int | None = None,
     optimizer: Optimizer | None = None,
-) -> Solver:
+) -> Solver | BestNoise:
     """Check the keywords of `optimize`, and return the first solver that takes the problem."""
     noise = noise or R2DP
+    if noise in ("any", "integer"):
+        settings = {"family": family, "restarts": restarts, "steps": steps, "optimizer": optimizer}
+        if given := [name for name, value in settings.items() if value is not None]:
+            raise ValueError(
+                f'{given[0]} is for a search of R²DP laws: leave it out with "{noise}"'
+            )
+        return _best_noise(problem, noise == "integer")
     if noise is not R2DP and noise is not R2DPGaussian:
-        raise ValueError(f"noise must be r2.R2DP or r2.R2DPGaussian, got {noise!r}")
+        raise ValueError(
+            f'noise must be r2.R2DP or r2.R2DPGaussian, "any" or "integer", got {noise!r}'
+        )
     solvers: list[Solver] = [TwoRateSolver()] if family is None and noise is R2DP else []
     laws = TwoPoint if family is None else family
     solvers.append(FamilySolver.of(problem, laws, noise, restarts, steps, optimizer))
@@ -29,3 +43,20 @@ def choose_solver(
         if solver.takes(problem):
             return solver
     raise ValueError("Gaussian noise has no pure ε: give a delta above 0, or an order")
+
+
+def _best_noise(problem: Problem, integer: bool) -> BestNoise:
+    if not (best := BestNoise(integer)).takes(problem):
+        raise ValueError(
+            "the best of all noise is found for an expected loss or an ErrorBound, got "
+            f"{type(problem.metric).__name__}. Use r2.compare for any other metric."
+        )
+    return best
+
+
+def refuse_cap(noise: Noise, max_rms: object) -> None:
+    """Raise for a cap on the error that the search for this noise would ignore."""
+    if max_rms is not None and noise not in ("any", "integer"):
+        raise ValueError(
+            'max_rms needs noise="any" or noise="integer". For R²DP use a WeightedLoss.'
+        )

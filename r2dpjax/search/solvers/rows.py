@@ -10,10 +10,11 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
+    from r2dpjax.search.free_form.best import BestNoise
     from r2dpjax.search.problem import Problem
     from r2dpjax.search.solvers.base import Solver
 
-SolverBuilder: TypeAlias = Callable[["Problem", Mapping[str, Any]], "Solver"]
+SolverBuilder: TypeAlias = Callable[["Problem", Mapping[str, Any]], "Solver | BestNoise"]
 """Takes the problem, and ``family`` with the other search keywords that `compare` was given."""
 
 
@@ -27,8 +28,12 @@ class Row(NamedTuple):
         colour: Of its curves. Colour-blind readers can tell the colours in the table apart.
         line: Their matplotlib line style.
         needs: It applies if the problem has all of these: ``delta``, ``order``, ``family``, or a
-            finite ``l0``, as a scalar sensitivity does. One may be a choice: ``delta or order``.
+            finite ``l0``, as a scalar sensitivity does, or an expected ``loss``. One may be a
+            choice: ``delta or order``. A row that needs ``integer`` is the only kind shown then.
         rank: The lowest rank wins a tie, and after that the earliest row.
+        is_classic: Whether it is quick to design, and so stands in where no table is good enough.
+        is_best: Whether it is the best of its whole class, and so at least as good as the others.
+        unproved_label: Replaces a label that says "best", where there is no certificate.
     """
 
     name: str
@@ -38,10 +43,14 @@ class Row(NamedTuple):
     line: str = "-"
     needs: tuple[str, ...] = ()
     rank: float = math.inf
+    is_classic: bool = False
+    is_best: bool = False
+    unproved_label: str | None = None
 
     def unmet(self, given: set[str]) -> list[str]:
         """List the `needs` that keep the row out of a comparison which has what is ``given``."""
-        return [need for need in self.needs if given.isdisjoint(need.split(" or "))]
+        needs = self.needs if "integer" in self.needs or "integer" not in given else ("real",)
+        return [need for need in needs if given.isdisjoint(need.split(" or "))]
 
 
 def _classic(kind: str) -> SolverBuilder:
@@ -57,15 +66,18 @@ def _classic(kind: str) -> SolverBuilder:
 def _staircase(p: float | None) -> SolverBuilder:
     def build(problem: Problem, options: Mapping[str, Any]) -> Solver:
         from r2dpjax.metrics import Lp
+        from r2dpjax.search.free_form.theorem import BestStaircaseSolver, theorem_applies
         from r2dpjax.search.solvers.classic import StaircaseSolver
 
+        if p is None and theorem_applies(problem):
+            return BestStaircaseSolver()
         return StaircaseSolver(None if p is None else Lp(p))
 
     return build
 
 
 def _best(noise: str, **overrides: Any) -> SolverBuilder:
-    def build(problem: Problem, options: Mapping[str, Any]) -> Solver:
+    def build(problem: Problem, options: Mapping[str, Any]) -> Solver | BestNoise:
         from r2dpjax import mechanisms
         from r2dpjax.search.solvers.choice import choose_solver
 
@@ -75,21 +87,40 @@ def _best(noise: str, **overrides: Any) -> SolverBuilder:
     return build
 
 
+def _best_of_all(integer: bool) -> SolverBuilder:
+    def build(problem: Problem, options: Mapping[str, Any]) -> BestNoise:
+        from r2dpjax.search.free_form.best import BestNoise
+
+        return BestNoise(integer)
+
+    return build
+
+
 _RELAXED = ("delta or order",)
 
 # fmt: off
 ROWS = {row.name: row for row in (
-    Row("laplace", "Laplace", _classic("Laplace"), "#555555", rank=1),
-    Row("gaussian", "Gaussian", _classic("Gaussian"), "#999999", "--", _RELAXED, rank=2),
+    Row("laplace", "Laplace", _classic("Laplace"), "#555555", rank=1, is_classic=True),
+    Row("gaussian", "Gaussian", _classic("Gaussian"), "#999999", "--", _RELAXED, rank=2,
+        is_classic=True),
     Row("ensemble", "R²DP, ensemble", _best("R2DP"), "#56b4e9", needs=("family",)),
-    Row("best_r2dp", "R²DP, best of all laws", _best("R2DP", family=None), "#0072b2", rank=4),
+    Row("best_r2dp", "R²DP, best of all laws", _best("R2DP", family=None), "#0072b2", rank=4,
+        unproved_label="R²DP, two rates"),
     Row("r2dp_gaussian", "R²DP Gaussian, two rates", _best("R2DPGaussian", family=None),
         "#009e73", needs=_RELAXED),
     Row("staircase_l1", "Staircase for ℓ1", _staircase(1.0), "#e69f00", "--", ("l0",)),
     Row("staircase_l2", "Staircase for ℓ2", _staircase(2.0), "#cc79a7", ":", ("l0",)),
     Row("staircase_tuned", "Staircase for this metric", _staircase(None),
-        "#d55e00", needs=("l0",), rank=3),
+        "#d55e00", needs=("l0",), rank=3, is_classic=True),
     Row("truncated_laplace", "Truncated Laplace", _classic("TruncatedLaplace"),
-        "#000000", ":", ("delta", "l0")),
+        "#000000", ":", ("delta", "l0"), is_classic=True),
+    Row("best_any", "Best of all noise", _best_of_all(False), "#882255", needs=("loss",),
+        is_best=True, unproved_label="Best noise found"),
+    Row("discrete_laplace", "Discrete Laplace", _classic("DiscreteLaplace"), "#555555",
+        needs=("integer",), rank=1, is_classic=True),
+    Row("discrete_gaussian", "Discrete Gaussian", _classic("DiscreteGaussian"), "#999999", "--",
+        ("integer", *_RELAXED), rank=2, is_classic=True),
+    Row("best_integer", "Best of all integer noise", _best_of_all(True), "#882255",
+        needs=("integer", "loss"), is_best=True, unproved_label="Best integer noise found"),
 )}
 # fmt: on

@@ -26,7 +26,9 @@ _NOISY_BITS = 6
 class DistinctProblems:
     """The distinct problems of a grid, numbered with ε varying slowest."""
 
-    def __init__(self, metric: Callable[..., Metric], axes: Mapping[str, ArrayLike]) -> None:
+    def __init__(
+        self, metric: Callable[..., Metric], axes: Mapping[str, ArrayLike], rescale: bool = True
+    ) -> None:
         self.axes = Axes({name: _as_axis(name, values) for name, values in axes.items()})
         self.shape = sum((values.shape for values in self.axes.values()), ())
         if math.prod(self.shape) > MOST_CELLS:
@@ -40,6 +42,7 @@ class DistinctProblems:
             raise TypeError(
                 f"{metric.__name__} needs {', '.join(self.scaling.lengths)}, got {', '.join(axes)}"
             )
+        self.scaling = self.scaling if rescale else None
         self.epsilons, self._epsilon_row = np.unique(self.axes["epsilon"], return_inverse=True)
         names = list(self.axes)[1:]
         mesh = np.meshgrid(*(self.axes[name] for name in names), indexing="ij")

@@ -1,6 +1,8 @@
 """What a sweep computes for a row of cells, and how one sweep is told from another."""
 
+import dataclasses
 import hashlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +13,15 @@ import numpy as np
 import optax
 from jax import Array
 
-from r2dpjax.mechanisms import Laplace
+from r2dpjax.mechanisms import DiscreteLaplace, Laplace
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.kernels import trusted
 from r2dpjax.search.execution.keys import split_key
 from r2dpjax.search.execution.program import solve_cases
 from r2dpjax.search.family.optimizers import Optimizer, as_transformation
+from r2dpjax.search.free_form.best import BestNoise
+from r2dpjax.search.free_form.pool import for_each_case
+from r2dpjax.search.free_form.solver import TableSolver
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
@@ -24,6 +29,10 @@ from r2dpjax.search.solvers.base import Solver
 from r2dpjax.search.solvers.choice import choose_solver
 from r2dpjax.search.solvers.classic import calibrated
 from r2dpjax.search.sweeps.checkpoint import Columns
+from r2dpjax.search.sweeps.distinct import DistinctProblems
+
+_SAMPLE = 1024
+_MOST_TABLE_ENTRIES = 2**28
 
 
 class Program(eqx.Module):
@@ -32,6 +41,7 @@ class Program(eqx.Module):
     metric: Callable[..., Metric]
     guarantee: dict[str, Any]
     search_settings: dict[str, Any]
+    solver: Solver | None = None  # for the best of all noise, once `sized_for` has chosen it
 
     def make_problem(self, arguments: Columns) -> tuple[Problem, Solver]:
         """Return the problems that the columns describe, and their solver."""
@@ -39,16 +49,49 @@ class Program(eqx.Module):
         epsilon, sensitivity = parameters.pop("epsilon"), parameters.pop("sensitivity")
         once = self.guarantee["compositions"] == 1
         metric, method = self.metric(**parameters), "best" if once else "renyi"
-        problem = make_problem(metric, epsilon, sensitivity, method=method, **self.guarantee)
-        return problem, choose_solver(problem, **self.search_settings)
+        problem = make_problem(
+            metric, epsilon, sensitivity, method=method, integer=self._integer, **self.guarantee
+        )
+        return problem, self.solver or choose_solver(problem, **self.search_settings)  # type: ignore[return-value]
+
+    def sized_for(self, problems: DistinctProblems) -> "Program":
+        """Choose the one solver of a sweep over all noise, from a sample of its problems."""
+        picked = np.linspace(0, problems.count - 1, min(problems.count, _SAMPLE)).astype(int)
+        sample = jax.tree.map(
+            lambda *x: np.concatenate(x), *(problems.arguments(i, i + 1, 1) for i in picked)
+        )
+        problem, best = eqx.filter_eval_shape(self.make_problem, sample)
+        assert isinstance(best, BestNoise)
+        known = dataclasses.replace(problem, sensitivity=problems.axes["sensitivity"])
+        if solver := best.by_theorem(known):
+            return dataclasses.replace(self, solver=solver)
+
+        @jax.jit
+        def gaps(arguments: Columns) -> Array:
+            cases, shared, _ = flatten(self.make_problem(arguments)[0])
+            return for_each_case(best.gaps, shared, cases)
+
+        size = best.common_size(np.asarray(gaps(sample)))
+        if (cells := math.prod(problems.shape)) * size.length > _MOST_TABLE_ENTRIES:
+            raise ValueError(
+                f"these problems need tables of {size.length} entries, so a sweep can have "
+                f"{_MOST_TABLE_ENTRIES // size.length:,} cells, got {cells:,}. Split it along one axis."
+            )
+        return dataclasses.replace(self, solver=TableSolver(best.integer, size))
+
+    @property
+    def _integer(self) -> bool:
+        return self.search_settings["noise"] == "integer"
 
     def __call__(self, arguments: Columns, key: Array) -> tuple[Solution, Array]:
         problem, solver = self.make_problem(arguments)
         cases, shared, _ = flatten(problem)
 
+        plain = DiscreteLaplace if self._integer else Laplace
+
         def laplace(case: Problem) -> Array:
             one = eqx.combine(case, shared)
-            value = one.metric.resampled(split_key(key).fresh)(calibrated(Laplace, one))
+            value = one.metric.resampled(split_key(key).fresh)(calibrated(plain, one))
             return jnp.where(one.valid, value, jnp.nan)
 
         with trusted():
@@ -79,10 +122,12 @@ class Program(eqx.Module):
         return found + ([] if optimizer is None else _probe_optimizer(optimizer))
 
 
-_OPTIONAL = ("family", "order", "noise", "restarts", "steps")
+_OPTIONAL = ("family", "order", "noise", "restarts", "steps", "max_rms")
 
 
 def _describe(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
     if isinstance(value, tuple | list):
         return [_describe(item) for item in value]
     return getattr(value, "__name__", type(value).__name__) if callable(value) else float(value)

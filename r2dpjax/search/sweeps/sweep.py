@@ -1,5 +1,6 @@
 """Solve every combination of some values of ε, sensitivity and a metric's parameters."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -15,7 +16,6 @@ from jax import Array
 from rich.console import Console
 from rich.progress import Progress
 
-from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.checks import check_count
 from r2dpjax.numerics.padding import padded
@@ -27,6 +27,7 @@ from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.grid import Grid
 from r2dpjax.search.solution import Solution, Status
+from r2dpjax.search.solvers.choice import Noise, refuse_cap
 from r2dpjax.search.sweeps.checkpoint import Checkpoint, Columns
 from r2dpjax.search.sweeps.devices import agree, on_devices, over_hosts
 from r2dpjax.search.sweeps.distinct import DistinctProblems
@@ -44,7 +45,8 @@ def sweep(
     delta: float = 0.0,
     order: float | None = None,
     compositions: int = 1,
-    noise: type[Mechanism] | None = None,
+    noise: Noise = None,
+    max_rms: float | None = None,
     restarts: int | None = None,
     steps: int | None = None,
     optimizer: Optimizer | None = None,
@@ -61,6 +63,9 @@ def sweep(
     number makes no axis. A value out of range fails its own cells only. Several uses under a
     ``delta`` are composed by the Rényi route. Under `jax.distributed`, every process makes the
     same call and gets the whole grid.
+
+    With ``noise="any"`` or ``"integer"`` every cell gets a table of one size, the quickest that
+    serves the most of them, and no other kind of noise is tried. All the tables must fit in 2 GB.
 
     Args:
         metric: A metric class, or a function that builds a metric from ``parameters``.
@@ -80,6 +85,8 @@ def sweep(
             f"sweep(r2.Usefulness, epsilon=[1, 2], gamma=[0.1, 0.4]), got {metric!r}"
         )
     guarantee: dict[str, Any] = {"delta": delta, "order": order, "compositions": compositions}
+    refuse_cap(noise, max_rms)
+    guarantee |= {} if max_rms is None else {"max_rms": max_rms}
     for name, value in guarantee.items():
         if np.ndim(value):
             raise ValueError(f"{name} must be a single number in a sweep, got {value!r}")
@@ -87,21 +94,22 @@ def sweep(
     family = tuple(family) if isinstance(family, list) else family
     options = {"noise": noise, "restarts": restarts, "steps": steps, "optimizer": optimizer}
     program = Program(metric, guarantee, {"family": family, **options})
-    problems = DistinctProblems(
-        metric, {"epsilon": epsilon, "sensitivity": sensitivity, **parameters}
-    )
+    axes = {"epsilon": epsilon, "sensitivity": sensitivity, **parameters}
+    problems = DistinctProblems(metric, axes, rescale=not isinstance(noise, str))
     if progress is None:
         progress = sys.stderr.isatty() and jax.process_index() == 0
     devices = list(devices or jax.local_devices())
     require_float64(devices)
     # The sweep shards over a mesh of its own, which would clash with one that the caller has set.
     with library_settings(), jax.set_mesh(None):
+        program = program.sized_for(problems) if isinstance(noise, str) else program
         run = _Run(program, problems, _unplaced(as_key(key)), devices)
         solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, progress))
         if np.all(solution.code == Status.INVALID_ARGUMENT):  # let the checks name the cause
             program.make_problem({name: x.flat[0] for name, x in problems.axes.items()})
     with np.errstate(all="ignore"):
         gain = (solution.value - laplace) / np.abs(laplace) * (1 if run.maximize else -1)
+    solution = dataclasses.replace(solution, searched=run.searched)
     return Grid(**vars(solution), laplace=laplace, gain=gain, axes=problems.axes)
 
 
@@ -113,7 +121,7 @@ class _Run:
     ) -> None:
         self.program, self.problems, self.key, self.devices = program, problems, key, devices
         problem, solver = eqx.filter_eval_shape(program.make_problem, problems.arguments(0, 1, 1))
-        self.maximize = problem.metric.maximize
+        self.maximize, self.searched = problem.metric.maximize, solver.searched(problem)
         self.call_size = solver.call_size(problem) * len(devices)
 
     def solve_all(

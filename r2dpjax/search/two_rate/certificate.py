@@ -1,6 +1,6 @@
 """The direct solver: one problem's best law among all laws, with the bound that proves it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +29,13 @@ class Certificate(NamedTuple):
     """The best law found, and what is proved about all laws.
 
     Attributes:
-        law: It has at most two rates.
+        law: It has at most two rates. None where the bound is over all noise, and not all laws.
         log_bound: No law has a lower log-loss. None if too little is known of the loss.
         laplace_optimal: Whether Laplace noise is proved to be the best.
         log_estimate: The least log-loss as far as the search can tell, which proves nothing.
     """
 
-    law: TwoPoint
+    law: TwoPoint | None
     log_bound: Array | None
     laplace_optimal: Array
     log_estimate: Array
@@ -103,7 +103,7 @@ def best_pure_law(problem: Problem) -> TwoPoint:
     """Return the optimum under pure ε, which meets a relaxed guarantee too, as a start."""
     pure = Pure(problem.guarantee.epsilon, problem.guarantee.compositions)
     problem = frozen(Problem(problem.metric, problem.sensitivity, pure))
-    return certify(problem, locate(problem)).law
+    return cast(TwoPoint, certify(problem, locate(problem)).law)
 
 
 def _curve(problem: Problem) -> Curve:

@@ -1,0 +1,69 @@
+"""The discrete Laplace mechanism, also called the geometric mechanism."""
+
+import dataclasses
+from fractions import Fraction
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.exact.base import PrivacyMap, Sampler
+from r2dpjax.exact.finite_laws import rational
+from r2dpjax.exact.integer import TwoSidedGeometric
+from r2dpjax.mechanisms.integer import IntegerMechanism, whole_change
+from r2dpjax.mechanisms.sensitivity import SensitivityField, bounds, exact_bounds, sensitivity_field
+from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.special import expm1
+from r2dpjax.numerics.types import Numeric, Parameter
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.discrete_laplace import DiscreteLaplacePair, SpreadDiscreteLaplace
+
+
+class DiscreteLaplace(IntegerMechanism):
+    """Integer noise whose mass at k is proportional to e^(-|k| · epsilon/sensitivity).
+
+    At sensitivity 1 no integer noise has less error under pure ε. The sensitivity must be whole,
+    and for a vector its ``l1`` sets the scale. `release` takes only values of an integer type.
+
+    >>> print(DiscreteLaplace(1.0).cdf([-1, 0]).round(6))
+    [0.268941 0.731059]
+    """
+
+    epsilon: Parameter = parameter("epsilon", POSITIVE)
+    sensitivity: SensitivityField = sensitivity_field()
+
+    def log_mass(self, k: Array) -> Array:
+        rate = self._rate()
+        return jnp.log(-expm1(-rate)) - jnp.log1p(jnp.exp(-rate)) - rate * k
+
+    def log_tail(self, x: Array) -> Array:
+        return self._log_nonzero() - self._rate() * jnp.floor(x)
+
+    def inverse_tail(self, log_tail: Array) -> Array:
+        return jnp.maximum(jnp.ceil((self._log_nonzero() - log_tail) / self._rate()), 0.0)
+
+    def with_less_noise(self, factor: Numeric) -> Self:
+        return dataclasses.replace(self, epsilon=self.epsilon * factor)
+
+    def entry_pair(self, shift: Array) -> Pair:
+        shift, l1 = jnp.floor(shift), bounds(self.sensitivity).l1
+        return DiscreteLaplacePair(self.epsilon * jnp.where(shift == l1, 1.0, shift / l1), shift)
+
+    def vector_pair(self, change: Change) -> Pair:
+        return SpreadDiscreteLaplace(self, whole_change(change), self.epsilon)
+
+    def exact_sampler(self) -> Sampler:
+        return TwoSidedGeometric(self._exact_rate())
+
+    def privacy_map(self, sampler: Sampler, entries: float) -> PrivacyMap:
+        return PrivacyMap("pure", lambda distance: distance * self._exact_rate())
+
+    def _rate(self) -> Array:
+        return self.epsilon / bounds(self.sensitivity).l1
+
+    def _log_nonzero(self) -> Array:
+        return -self._rate() - jnp.log1p(expm1(-self._rate()) / 2)
+
+    def _exact_rate(self) -> Fraction:
+        return rational(self.epsilon) / exact_bounds(self.sensitivity)[2]

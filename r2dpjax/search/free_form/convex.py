@@ -1,0 +1,166 @@
+"""The best table for one expected loss under one convex constraint, and the bound beside it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from r2dpjax.metrics import Lp
+from r2dpjax.metrics.base import LossMetric
+from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.search.free_form.costs import Costs
+from r2dpjax.search.free_form.interior import Constraints, minimize
+from r2dpjax.search.free_form.lattice import Lattice
+from r2dpjax.search.free_form.layout import Grid, Size
+
+_INTEGER_TOLERANCE, _REAL_TOLERANCE = 3e-8, 1e-6
+
+_MARGIN = 2e-9
+"""The search aims this far under ε, relatively, to leave room for the accountant's rounding."""
+
+_CAP_MARGIN = 1e-5
+"""And this far under the cap on the mean square, to leave room for the tail that is added."""
+
+_START_RATE, _START_FLOOR = 0.9, 0.1
+"""The start is geometric noise of nearly the steepest rate, mixed with this much uniform noise."""
+
+_TAIL_RATE, _TAIL_SHARE = 0.7, 0.75
+"""Geometric noise at this share of the steepest rate takes at most this share of the allowance."""
+
+_SAME_COSTS = 1e-9
+
+
+class Table(NamedTuple):
+    """The fields of a `FreeForm` or an `IntegerFreeForm`."""
+
+    log_weights: Array
+    decay: Array
+    grid: Grid
+
+
+class Design(NamedTuple):
+    """A table that meets the constraints, and what the barrier method knows of it."""
+
+    table: Table
+    log_loss: Array  # of the window alone
+    log_bound: Array
+    slopes: Constraints  # of the least log-loss, in the constraints' fields
+    cap_slope: Array  # and in the log of the cap on the root mean square
+    converged: Array
+
+
+class Convex(eqx.Module):
+    """All of a convex problem but its loss and its grid."""
+
+    constraints: Constraints
+    sensitivity: Array
+    max_rms: Array | None
+    needed: Array
+    integer: bool = eqx.field(static=True)
+    size: Size = eqx.field(static=True)
+
+    def design(self, metric: LossMetric, grid: Grid) -> Design:
+        """Return the best table. The bound is over the noise that is flat on the same cells."""
+        costs = self._costs(metric, grid)
+        each = costs.at_middles() if self.integer else costs.means()
+        return self._solve(grid, each, self._squares(grid, None), costs.log_unit, self.needed)
+
+    def design_and_bound(
+        self, metric: LossMetric, noise: Grid, bound: Grid, jumps: Array
+    ) -> Design:
+        """Return the best real table, with a bound over all real noise from a second grid."""
+        upper = self._costs(metric, noise)
+        lower = self._costs(metric, bound)._replace(log_unit=upper.log_unit)
+        means, least = upper.means(), lower.least(jumps)
+        lift = jnp.maximum(-least.min(), 0.0)  # the barrier method takes costs of 0 or more
+        excess = means - least
+        same = (noise.cells == bound.cells) & (noise.centred == bound.centred)
+        again = ~same | (jnp.ptp(excess) > _SAME_COSTS * excess.max()) | (self.max_rms is not None)
+        stages = (
+            (noise, means, self._squares(noise, None), self.needed),
+            (bound, least + lift, self._squares(bound, jumps), self.needed & again),
+        )
+        both = jax.lax.map(
+            lambda x: self._solve(x[0], x[1], x[2], upper.log_unit, x[3]),
+            jax.tree.map(lambda *x: jnp.stack(x), *stages),
+        )
+        first, second = jnp.exp(both.log_bound - upper.log_unit)
+        least_loss = jnp.maximum(jnp.where(again, second - lift, first - excess.max()), 0.0)
+        design = jax.tree.map(lambda x: x[0], both)
+        return design._replace(log_bound=jnp.log(least_loss) + upper.log_unit)
+
+    def geometric(self, grid: Grid, rate: Array) -> Table:
+        """Return noise whose log-density falls by ``rate`` in each sensitivity."""
+        decay = rate / grid.cells
+        return Table(-decay * jnp.arange(self.size.length + self.size.band), decay, grid)
+
+    def _lattice(self, grid: Grid) -> Lattice:
+        return Lattice(*self.size, *grid)
+
+    def _start(self, lattice: Lattice) -> Array:
+        decay = _START_RATE * self.constraints.geometric_rate() / lattice.cells
+        masses = lattice.copies * jnp.exp(-decay * jnp.arange(lattice.length))
+        uniform = lattice.copies / lattice.copies.sum()
+        return (1 - _START_FLOOR) * masses / masses.sum() + _START_FLOOR * uniform
+
+    def _costs(self, metric: LossMetric, grid: Grid) -> Costs:
+        lattice = self._lattice(grid)
+        return Costs.of(metric, self.sensitivity, lattice, self._start(lattice))
+
+    def _squares(self, grid: Grid, jumps: Array | None) -> Array | None:
+        """Return each cell's square over the cap's: its least for a bound, given ``jumps``."""
+        if self.max_rms is None:
+            return None
+        costs = self._costs(Lp(2.0), grid)._replace(log_unit=2 * jnp.log(self.max_rms))
+        if jumps is not None:
+            return costs.least(jumps)
+        return costs.at_middles() if self.integer else costs.means()
+
+    def _solve(
+        self, grid: Grid, costs: Array, squares: Array | None, log_unit: Array, needed: Array
+    ) -> Design:
+        lattice, aimed = self._lattice(grid), self.constraints.tightened(_MARGIN)
+        costs, squares = jax.lax.stop_gradient((costs, squares))
+        squares = None if squares is None else squares * (1 + _CAP_MARGIN)
+        tolerance = _INTEGER_TOLERANCE if self.integer else _REAL_TOLERANCE
+        found = minimize(lattice, aimed, costs, squares, self._start(lattice), tolerance, needed)
+        loss = jnp.maximum(costs @ found.masses, SMALLEST)
+        slopes = jax.grad(lambda c: c.lagrangian(lattice, found.masses, found.own) / loss)(aimed)
+        # The bound is for the aim. What the margins are worth is taken off, twice over.
+        worths = jax.tree.leaves(jax.tree.map(jnp.multiply, slopes, aimed.spendable()))
+        worth = 2 * _MARGIN * loss * sum(map(abs, worths))
+        bound = jnp.maximum(found.bound - worth - found.cap_price * _CAP_MARGIN, 0.0)
+        return Design(
+            self._with_tail(grid, found.masses),
+            jnp.log(loss) + log_unit,
+            jnp.log(bound) + log_unit,
+            slopes,
+            -2 * found.cap_price / loss,
+            found.converged,
+        )
+
+    def _with_tail(self, grid: Grid, masses: Array) -> Table:
+        """End the window in a geometric tail, and mix in enough geometric noise to pay for it.
+
+        The tail starts with one flat sensitivity, at the highest level of the window's last one.
+        The constraints are convex, so a mixture costs at most the mean of its parts.
+        """
+        window, (band, length) = self._lattice(grid), self.size
+        lattice = dataclasses.replace(window, length=length + band)
+        mild = self.geometric(grid, _TAIL_RATE * self.constraints.geometric_rate())
+        beyond = 2 / jnp.expm1(mild.decay)  # the tail's mass, over the last cell's probability
+        each = masses / window.copies
+        level = jnp.where(jnp.arange(length) >= length - grid.cells, each, 0.0).max()
+        falls = jnp.maximum(jnp.arange(1, band + 1) - grid.cells, 0)
+        each = jnp.append(each, jnp.maximum(level * jnp.exp(-mild.decay * falls), SMALLEST))
+        total = lattice.copies @ each + beyond * each[-1]
+        shares = self.constraints.tightened(_MARGIN / 2).shares(lattice, lattice.copies * each)
+        share = (shares.max() + _TAIL_SHARE * level * (2 * grid.cells + beyond)) / total
+        mixed = jnp.where(share > 1, 1 - (1 - _TAIL_SHARE) / (share - _TAIL_SHARE), 0.0)
+        weights = jnp.exp(mild.log_weights)
+        log_mild = mild.log_weights - jnp.log(lattice.copies @ weights + beyond * weights[-1])
+        logs = jnp.logaddexp(jnp.log(each * (1 - mixed) / total), jnp.log(mixed) + log_mild)
+        return mild._replace(log_weights=logs)
