@@ -2,7 +2,8 @@
 
 import os
 import threading
-from typing import NoReturn, Unpack
+from fractions import Fraction
+from typing import Any, NoReturn, Unpack
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ class ContinualCounter:
     Step t adds noise to the sum of the last 2^k values, where 2^k is the largest power of two
     that divides t, and a total adds up one such sum for each bit that is set in t. Values are
     clipped to ``bounds``, and one that is no number counts as the nearest to 0 within them.
+    Integer noise needs whole bounds, and each value is then rounded to a whole number.
 
     The number of steps is public, and neighbours differ in the value at one step. That enters
     at most floor(log2(horizon)) + 1 sums, and moves each by up to high - low. ``epsilon`` and
@@ -42,7 +44,8 @@ class ContinualCounter:
         self._horizon = check_count("horizon", horizon, most=MOST_STEPS)
         self._range = Range(bounds)
         levels = self._horizon.bit_length()
-        self._source = Noise(entries(levels, self._range.width), noise)
+        whole = self._range.low.is_integer() and self._range.high.is_integer()
+        self._source = Noise(entries(levels, self._range.width), noise, counts=whole)
         self._steps = 0
         self._exact, self._noisy = [0] * levels, [0.0] * levels  # the latest sum at each level
         self._block: tuple[int, np.ndarray] = (-1, np.empty(0))
@@ -71,7 +74,11 @@ class ContinualCounter:
         """Take the next values, and return the total after each."""
         if os.getpid() != self._process:
             self.__reduce__()
-        amounts = self._range.steps(self._range.clip(column(values, "values").numbers(), 0.0))
+        clipped = self._range.clip(column(values, "values").numbers(), 0.0)
+        amounts: Any = self._range.steps(clipped)
+        unit: Fraction | int = self._range.unit
+        if self.mechanism.is_integer:
+            amounts, unit = list(map(round, clipped.tolist())), 1
         with self._lock:
             times = range(self._steps + 1, self._steps + len(amounts) + 1)
             if times.stop - 1 > self._horizon:
@@ -84,7 +91,7 @@ class ContinualCounter:
             for level, amount in zip(levels, amounts, strict=True):
                 exact[level] = amount + sum(exact[:level])
                 sums.append(exact[level])
-            answers = self._source.add(sums, self._range.unit, self._simulated(times)).tolist()
+            answers = self._source.add(sums, unit, self._simulated(times)).tolist()
             for t, level, answer in zip(times, levels, answers, strict=True):
                 noisy[level] = answer
                 totals.append(sum(x for bit, x in enumerate(noisy) if t >> bit & 1))

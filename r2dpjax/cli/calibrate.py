@@ -42,8 +42,8 @@ def _start(options: argparse.Namespace) -> r2.AbstractMechanism:
     if options.mechanism in NOISES:
         given = 1.0 if options.sensitivity is None else options.sensitivity
         sensitivity = check("sensitivity", given, POSITIVE)
-        amount = sensitivity if options.mechanism == "gaussian" else 1.0
-        mechanism = getattr(r2, options.mechanism.capitalize())(amount, sensitivity)
+        amount = sensitivity if options.mechanism.endswith("gaussian") else 1.0
+        mechanism = getattr(r2, options.mechanism.title().replace("-", ""))(amount, sensitivity)
     elif not os.path.exists(os.path.expanduser(options.mechanism)):
         raise ValueError(
             f"{options.mechanism!r} is not a file, and not one of {', '.join(NOISES)}. For other "

@@ -34,7 +34,7 @@ class Grid(Solution):
         return Solution(**{name: getattr(self, name) for name in Solution.__annotations__})[index]
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return an ``xarray.Dataset``, with a variable for each result and for a law's parameters."""
+        """Return an ``xarray.Dataset``, with a variable for each result and law parameter."""
         xarray = optional("xarray", "grids")
         dims = [name for name, values in self.axes.items() if values.ndim]
         names = ("value", "laplace", "gain", "bound", "gap", "laplace_optimal", "success")

@@ -23,6 +23,11 @@ BUILT_IN = [
     r2.R2DPGaussian(LAW),
     r2.R2DPExponential(LAW),
     r2.RandomizedResponse(1.0, 3),
+    r2.DiscreteLaplace(1.5, 3),
+    r2.DiscreteGaussian(1.3, 2),
+    # Unimodal, so that the full shift is the worst. test_tables.py has those that are not.
+    r2.FreeForm([0.0, -0.1, -0.9, -1.0], 0.6, 2, centred=0),
+    r2.IntegerFreeForm([0.0, -0.1, -0.9, -1.0], 0.6, 2),
 ]
 OWN = [Logistic(np.float64(0.8)), Lopsided(np.float64(2**-6))]
 each = pytest.mark.parametrize("mechanism", BUILT_IN + OWN, ids=oracle.name)
@@ -36,6 +41,9 @@ def is_exact(mechanism):
 
 def outputs(mechanism, step=2.0**-10):
     """Return the probabilities of the outputs, or of narrow bins of them, on two neighbours."""
+    if mechanism.is_integer:
+        k = np.arange(-80, 81)
+        return np.exp(mechanism.log_prob(k)), np.exp(mechanism.log_prob(k - mechanism.sensitivity))
     if isinstance(mechanism, r2.Mechanism):
         edges = np.arange(-64, 0 + step, step)
         left = np.diff(mechanism.cdf(edges))
@@ -142,12 +150,13 @@ def test_no_test_beats_the_tradeoff_curve(mechanism):
 @pytest.mark.slow
 def test_batches_and_gradients(mechanism, x64):
     leaves, structure = jax.tree.flatten(mechanism)
+    varied = next(i for i, leaf in enumerate(leaves) if not np.ndim(leaf))
 
     def cost(first):
-        changed = structure.unflatten([first, *leaves[1:]])
+        changed = structure.unflatten([*leaves[:varied], first, *leaves[varied + 1 :]])
         return r2.delta(changed, 0.25) + r2.epsilon(changed, 0.1)
 
-    firsts = leaves[0] * jnp.array([1 - 1e-5, 1.0, 1 + 1e-5])
+    firsts = leaves[varied] * jnp.array([1 - 1e-5, 1.0, 1 + 1e-5])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(cost)))(firsts)
     np.testing.assert_allclose(cost(firsts), values, rtol=1e-9)
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / (firsts[2] - firsts[0]), 1e-4)
@@ -158,7 +167,7 @@ def test_files_and_pickles(mechanism, tmp_path):
     r2.save(mechanism, tmp_path / "m.json")
     for twin in (r2.load(tmp_path / "m.json"), pickle.loads(pickle.dumps(mechanism))):
         assert jax.tree.structure(twin) == jax.tree.structure(mechanism)
-        assert jax.tree.leaves(twin) == jax.tree.leaves(mechanism)
+        np.testing.assert_equal(jax.tree.leaves(twin), jax.tree.leaves(mechanism))
 
 
 @pytest.mark.parametrize("mechanism", [*BUILT_IN, OWN[1]], ids=oracle.name)

@@ -44,7 +44,7 @@ _AIM = 0.8
 _NEAR = 1.2
 
 _QUICK = SIZES.index(Size(128, 4096))
-"""From this size on a solve takes many seconds, and is tried only after a quicker one fell short."""
+"""From this size on a solve takes many seconds, so a quicker one is tried first."""
 
 _STRETCHES = (1.0, 1.3, 1.7)
 _INTEGER_STRETCHES = (1.0, 2.0, 4.0)

@@ -75,7 +75,8 @@ class Program(eqx.Module):
         if (cells := math.prod(problems.shape)) * size.length > _MOST_TABLE_ENTRIES:
             raise ValueError(
                 f"these problems need tables of {size.length} entries, so a sweep can have "
-                f"{_MOST_TABLE_ENTRIES // size.length:,} cells, got {cells:,}. Split it along one axis."
+                f"{_MOST_TABLE_ENTRIES // size.length:,} cells, got {cells:,}. Split it along "
+                "one axis."
             )
         return dataclasses.replace(self, solver=TableSolver(best.integer, size))
 
