@@ -17,6 +17,7 @@ from r2dpjax.io.atomic import replacing
 NAMES = (
     "ensemble",
     "direct",
+    "free_form",
     "sampling",
     "accounting",
     "subsampling",

@@ -23,16 +23,19 @@ def _shifted(logs, cells):
     return ((logs[t:], logs[:-t]) for t in range(1, cells + 1))
 
 
-def renyi(logs, cells, order):
-    def divergence(p, q):
-        p, loss, t = p.astype(np.longdouble), (p - q).astype(np.longdouble), order - 1
-        if order == 1:
-            return np.exp(p) @ (loss + np.expm1(-loss))
-        if t * np.abs(loss).max() > 5000:
-            return logsumexp(np.float64(p + t * loss)) / t
-        return np.log1p(np.exp(p) @ (np.expm1(t * loss) + t * np.expm1(-loss))) / t
+def renyi_at(logs, shift, order):
+    """Sum in long double, with a term of mean 0 added that makes each one positive."""
+    p, t = logs[shift:].astype(np.longdouble), order - 1
+    loss = p - logs[:-shift]
+    if order == 1:
+        return np.exp(p) @ (loss + np.expm1(-loss))
+    if (top := (p + t * loss).max()) > 1 or t * loss.max() > 5000:
+        return (top + np.log(np.exp(p + t * loss - top).sum())) / t
+    return np.log1p(np.exp(p) @ (np.expm1(t * loss) + t * np.expm1(-loss))) / t
 
-    return float(max(divergence(p, q) for p, q in _shifted(logs, cells)))
+
+def renyi(logs, cells, order):
+    return float(max(renyi_at(logs, shift, order) for shift in range(1, cells + 1)))
 
 
 def delta(logs, cells, epsilon):

@@ -48,16 +48,8 @@ def test_renyi_is_the_sum_over_the_integers(kind, rows):
     found = r2.rdp(kind(*np.array(rows).T), orders[:, None])
     for (i, order), (j, row) in itertools.product(enumerate(orders), enumerate(rows)):
         logs = exact_logs(kind, *row, order)[1]
-        true = lattice.renyi(logs, 1, order) if row[1] == 1 else renyi_at(logs, row[1], order)
+        true = lattice.renyi_at(logs, row[1], order)
         assert true * (1 - 1e-13) <= found[i, j] <= true * (1 + 1e-10)
-
-
-def renyi_at(logs, shift, order):
-    p, loss, t = logs[shift:], logs[shift:] - logs[:-shift], order - 1
-    if order == 1:
-        return np.exp(p) @ loss
-    top = (p + t * loss).max()
-    return (top + np.log(np.exp(p + t * loss - top).sum())) / t
 
 
 def test_a_wide_discrete_gaussian_has_accurate_tails():

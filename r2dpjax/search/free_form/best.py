@@ -48,17 +48,16 @@ _QUICK = SIZES.index(Size(128, 4096))
 
 _STRETCHES = (1.0, 1.3, 1.7)
 _INTEGER_STRETCHES = (1.0, 2.0, 4.0)
-_TRACED_SIZES = Size(1, 2048), Size(8, 2048), Size(32, 2048), Size(128, 1024)
+_TRACED_SIZES = Size(1, 4096), Size(8, 2048), Size(32, 2048), Size(128, 1024)
 _PLANNED_AT_ONCE = 256
 
 Run: TypeAlias = Callable[[Batch, Solver], Solution]
 
 
-@dataclasses.dataclass(frozen=True)
-class BestNoise:
+class BestNoise(eqx.Module):
     """Finds the best of all additive noise, or of all integer noise."""
 
-    integer: bool
+    integer: bool = eqx.field(static=True)
 
     def takes(self, problem: Problem) -> bool:
         """Say whether the metric follows from an expected loss, which is linear in the noise."""
@@ -141,7 +140,10 @@ class BestNoise:
 
         Returns which problems fit some size.
         """
-        rows, aim = pool.all, np.full(len(pool.all), _AIM * REAL_GAP)
+        # A block takes as many steps as its slowest member, so like problems are put together.
+        guarantee = pool.part(pool.all).cases.guarantee
+        rows = np.argsort(guarantee.epsilon / guarantee.compositions * getattr(guarantee, "order", 1))
+        aim = np.full(len(pool.all), _AIM * REAL_GAP)
         last = np.full(len(rows), -1)
         for attempt, stretch in enumerate(_INTEGER_STRETCHES if self.integer else _STRETCHES):
             gaps = _estimate(self, pool.part(rows), stretch)

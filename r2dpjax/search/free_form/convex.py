@@ -16,7 +16,7 @@ from r2dpjax.search.free_form.interior import Constraints, minimize
 from r2dpjax.search.free_form.lattice import Lattice
 from r2dpjax.search.free_form.layout import Grid, Size
 
-_INTEGER_TOLERANCE, _REAL_TOLERANCE = 3e-8, 1e-6
+_INTEGER_TOLERANCE, _REAL_TOLERANCE = 1e-7, 3e-6
 
 _MARGIN = 2e-9
 """The search aims this far under ε, relatively, to leave room for the accountant's rounding."""
@@ -159,8 +159,8 @@ class Convex(eqx.Module):
         total = lattice.copies @ each + beyond * each[-1]
         shares = self.constraints.tightened(_MARGIN / 2).shares(lattice, lattice.copies * each)
         share = (shares.max() + _TAIL_SHARE * level * (2 * grid.cells + beyond)) / total
-        mixed = jnp.where(share > 1, 1 - (1 - _TAIL_SHARE) / (share - _TAIL_SHARE), 0.0)
+        kept = (1 - _TAIL_SHARE) / (jnp.maximum(share, 1.0) - _TAIL_SHARE)
         weights = jnp.exp(mild.log_weights)
         log_mild = mild.log_weights - jnp.log(lattice.copies @ weights + beyond * weights[-1])
-        logs = jnp.logaddexp(jnp.log(each * (1 - mixed) / total), jnp.log(mixed) + log_mild)
+        logs = jnp.logaddexp(jnp.log(each * kept / total), jnp.log1p(-kept) + log_mild)
         return mild._replace(log_weights=logs)

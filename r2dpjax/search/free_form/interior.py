@@ -5,8 +5,9 @@ through 0. Any multipliers therefore give a lower bound on the least cost, conve
 """
 
 import abc
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -53,6 +54,9 @@ class Constraints(eqx.Module):
     """A privacy constraint for each shift."""
 
     epsilon: Array
+
+    most_pairs: ClassVar[float] = math.inf
+    """With more pairs of cells than this, a solve would take minutes."""
 
     @abc.abstractmethod
     def geometric_rate(self) -> Array:
@@ -122,20 +126,19 @@ def minimize(
     lattice: Lattice,
     constraints: Constraints,
     costs: Array,
-    squares: Array | None,
+    cap: Array | None,
     start: Array,
     tolerance: float,
     needed: Array,
 ) -> Optimum:
-    """Minimize costs · masses, with squares · masses at most 1 if they are given.
+    """Minimize costs · masses, with cap · masses at most 1 if that is given.
 
     Pairs that leave the window are dropped. The bound holds for noise on all the cells, if no
-    cell outside has a lower cost or square than the last one. Unless ``needed``, no step is taken.
+    cell outside has a lower cost or cap than the last one. Unless ``needed``, no step is taken.
     """
     unit = jnp.maximum(costs @ start, SMALLEST)
-    costs, capped = costs / unit, squares is not None
-    squares = jnp.zeros_like(costs) if squares is None else squares
-    cap_weight = jnp.full(1, _CAP_WEIGHT * lattice.length * capped)
+    costs, squares = costs / unit, jnp.zeros((0, len(costs))) if cap is None else cap[None]
+    cap_weight = jnp.full(len(squares), _CAP_WEIGHT * lattice.length)
     weights = (jnp.ones_like(costs), cap_weight, *constraints.barrier_weights(lattice))
     total_weight = sum(weight.sum() for weight in weights)
 
@@ -146,31 +149,33 @@ def minimize(
         barrier = state.centring * duality_gap / total_weight
         local = constraints.linearize(lattice, masses, Positives((*primal,), (*dual,)), barrier)
 
-        priced = costs + price * squares
+        priced = costs + (price[:, None] * squares).sum(0)
         least = jnp.minimum((priced + local.slopes).min(), priced[-1])
-        bound = least * (1 - 10 * FEW_ULPS) - local.allowance - price[0] * capped
+        bound = least * (1 - 10 * FEW_ULPS) - local.allowance - price.sum()
         cost, square = costs @ masses, squares @ masses
         lags = cost - bound > _LAG * duality_gap
         bound = jnp.fmax(state.bound, bound)
-        excess = jnp.maximum(local.excess, square - 1)
+        excess = (square - 1).max(initial=local.excess)
         done = (cost - bound <= tolerance * cost) & (excess <= tolerance)
         done |= duality_gap < 1e-4 * tolerance * cost  # rounding keeps the bound from closing
+        done |= bound > 2 * costs.max()  # no noise is within the cap
 
-        own, cap_right = local.system, capped * (1 - square) - barrier * cap_weight / price
+        own, cap_right = local.system, 1 - square - barrier * cap_weight / price
         system = newton.System(
             own.diagonal + masses * spare,
             own.off_diagonal,
             own.right + barrier - masses * (priced - state.level),
-            jnp.concatenate([own.border, jnp.stack([masses * squares, -masses])]),
+            jnp.concatenate([own.border, masses * squares, -masses[None]]),
             jnp.concatenate([own.corner, slack / price, jnp.zeros(1)]),
             jnp.concatenate([own.border_right, cap_right, masses.sum(keepdims=True) - 1]),
         )
         y, w = newton.solve(lattice, system)
-        move, trusted_step = local.move(y, w[:-2])
-        slack_move = capped * (barrier * cap_weight / price - slack - slack / price * w[-2])
+        move, trusted_step = local.move(y, w[: lattice.band])
+        price_move = w[lattice.band : -1]
+        slack_move = (barrier * cap_weight - slack * price_move) / price - slack
         move = Positives(
             (masses * y, slack_move, *move.primal),
-            (barrier / masses - spare * (1 + y), w[-2:-1], *move.dual),
+            (barrier / masses - spare * (1 + y), price_move, *move.dual),
         )
         steps = [jnp.minimum(trusted_step, s) for s in map(_longest_step, state.variables, move)]
         done |= ~(jnp.minimum(*steps) > 0)
@@ -185,17 +190,17 @@ def minimize(
 
     barrier = 1 / total_weight
     own = constraints.start(lattice, start, barrier)
-    price = jnp.where(capped, barrier * cap_weight, 1.0)
-    variables = Positives((start, jnp.ones(1), *own.primal), (barrier / start, price, *own.dual))
+    slack, price = jnp.ones_like(cap_weight), barrier * cap_weight
+    variables = Positives((start, slack, *own.primal), (barrier / start, price, *own.dual))
     zero = jnp.zeros(())
     state = _State(variables, zero, zero + 0.5, zero, jnp.zeros((), int), ~needed)
     end = jax.lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), advance, state)
     (masses, _, *primal), (_, price, *dual) = end.variables
     own = Positives((*primal,), tuple(unit * x for x in dual))
-    return Optimum(masses, own, unit * price[0] * capped, unit * end.bound, end.steps < _MOST_STEPS)
+    return Optimum(masses, own, unit * price.sum(), unit * end.bound, end.steps < _MOST_STEPS)
 
 
 def _longest_step(variables: Arrays, moves: Arrays) -> Array:
     """Return the share of a move, at most 1, that keeps the variables well above 0."""
-    falls = [(-move / x).max() for x, move in zip(variables, moves, strict=True)]
+    falls = [(-move / x).max(initial=0.0) for x, move in zip(variables, moves, strict=True)]
     return _TO_BOUNDARY / jnp.maximum(jnp.stack(falls).max(), _TO_BOUNDARY)

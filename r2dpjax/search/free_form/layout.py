@@ -22,8 +22,9 @@ class Size(NamedTuple):
 SIZES = tuple(
     Size(*size)
     for size in (
-        *((1, 128), (1, 512), (1, 2048), (8, 512), (32, 512), (1, 16384), (8, 2048), (32, 2048)),
-        *((128, 1024), (8, 16384), (32, 8192), (128, 4096), (256, 2048)),
+        *((1, 96), (1, 320), (1, 1024), (1, 4096), (8, 512), (16, 512), (32, 512), (1, 16384)),
+        *((8, 2048), (64, 512), (32, 2048), (128, 512), (128, 1024), (8, 16384), (32, 8192)),
+        *((128, 4096), (256, 2048)),
     )
 )
 """From the quickest to the slowest. They are few, since each one compiles."""
@@ -78,6 +79,7 @@ def layout_of(problem: Problem, integer: bool, size: Size, stretch: Array) -> La
     jump = jump_of(problem, rate, linf)
     window = stretch * (constraints.window(jump > 0, integer) + 2) + jump
     most = jnp.minimum(jnp.floor(size.length / window), size.band)
+    most = jnp.where(size.band * size.length <= constraints.most_pairs, most, 0.0)
     if integer:
         grid = Grid(jnp.clip(linf, 1, size.band).astype(int), jnp.ones((), int))
         return Layout(grid, grid, linf, jnp.where(linf <= most, 0.0, jnp.inf))

@@ -6,7 +6,7 @@ pair, which leaves a Newton system of the same shape as under Rényi DP.
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +27,8 @@ class LinearConstraints(Constraints):
     """
 
     delta: Array
+
+    most_pairs: ClassVar[float] = 2**17
 
     def geometric_rate(self) -> Array:
         return self.epsilon

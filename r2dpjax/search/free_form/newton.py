@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from r2dpjax.search.free_form.lattice import Lattice
 
-_LEAST_BLOCK = 32
+_LEAST_BLOCK = 16
 """Smaller blocks would spend their time in calls, and not in arithmetic."""
 
 _JITTER = 4e-15
@@ -40,40 +40,46 @@ def solve(lattice: Lattice, system: System) -> tuple[Array, Array]:
     if lattice.band == 1:
         below = system.off_diagonal[0]
         solved = jax.lax.linalg.tridiagonal_solve(below, diagonal, jnp.roll(below, -1), columns)
-        w = multipliers((system.border[:, :, None] * solved).sum(1))
-        return solved[:, -1] - (solved[:, :-1] * w).sum(1), w
-    factors, couplings, halfway = _eliminate(lattice, diagonal, system.off_diagonal, columns)
+        w = multipliers(system.border @ solved)
+        return solved[:, -1] - sum(solved[:, i] * w[i] for i in range(len(w))), w
+    inverses, couplings, halfway = _eliminate(lattice, diagonal, system.off_diagonal, columns)
     flat = halfway.reshape(columns.shape)
     w = multipliers(flat[:, :-1].T @ flat)
 
     def substitute(owed: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        factor, coupling, right = block
-        y = solve_triangular(factor, right - owed, lower=True, trans=1)
+        inverse, coupling, right = block
+        y = (right - owed) @ inverse
         return coupling @ y, y
 
     rights = halfway[..., -1] - halfway[..., :-1] @ w
-    blocks = factors, couplings, rights
+    blocks = inverses, couplings, rights
     return jax.lax.scan(substitute, jnp.zeros_like(rights[0]), blocks, reverse=True)[1].ravel(), w
 
 
 def _eliminate(
     lattice: Lattice, diagonal: Array, off_diagonal: Array, columns: Array
 ) -> tuple[Array, Array, Array]:
-    """Factor A = L · Lᵀ as a block tridiagonal matrix. Return L's blocks, and L⁻¹ · columns."""
+    """Factor A = L · Lᵀ as a block tridiagonal matrix.
+
+    Returns the inverses of L's diagonal blocks, the transposes of those below, and L⁻¹ · columns.
+    A product with an inverse is several times as fast as a small triangular solve.
+    """
     size = max(lattice.band, _LEAST_BLOCK)
     cells = jnp.arange(lattice.length).reshape(-1, size)
     rows, beside = cells[:, :, None], cells[:, None, :]
-    own = lattice.between(off_diagonal, rows, beside) + diagonal[rows] * jnp.eye(size) / 2
+    own = lattice.between(off_diagonal, rows, beside) + diagonal[rows] * jnp.eye(size)
+    # Only the lower triangle of each diagonal block is filled in, and only that is read.
     before = lattice.between(off_diagonal, beside, rows - size)
 
     def advance(
         last: tuple[Array, Array], block: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         own, before, right = block
-        coupling = solve_triangular(last[0], before, lower=True)
-        factor = jnp.linalg.cholesky(own + own.T - coupling.T @ coupling)
-        halfway = solve_triangular(factor, right - coupling.T @ last[1], lower=True)
-        return (factor, halfway), (factor, coupling, halfway)
+        coupling = last[0] @ before
+        factor = jnp.linalg.cholesky(own - coupling.T @ coupling, symmetrize_input=False)
+        inverse = solve_triangular(factor, jnp.eye(size), lower=True)
+        halfway = inverse @ (right - coupling.T @ last[1])
+        return (inverse, halfway), (inverse, coupling, halfway)
 
     rights = columns.reshape(len(cells), size, -1)
     first = jnp.eye(size), jnp.zeros_like(rights[0])

@@ -63,7 +63,7 @@ class TableSolver(Solver):
         return noise_class(problem, self.integer)
 
     def cpu_block_size(self, problem: Problem) -> int:
-        return max(2048 // self.size.length, 1) if self.size.band == 1 else 1
+        return max(4096 // self.size.length, 1) if self.size.band == 1 else 1
 
     def propose(self, problems: Problems, key: Array) -> Proposal:
         return problems.map(self._propose)
