@@ -30,6 +30,12 @@ ACCOUNTING_STEPS = [
     r2.Subsampled(r2.Subsampled(r2.R2DP(r2.Gamma(2.0, 1.0)), 0.5), 1 / 3),
     r2.ApproximateDP(0.5, 1e-7),
 ]
+LATTICE_NOISE = [
+    r2.DiscreteLaplace(0.5, 3),
+    r2.DiscreteGaussian([1.5, 20.0], r2.VectorSensitivity(10, 1)),
+    r2.FreeForm([[0.0, -0.7, -0.1], [0.0, -1.0, -2.0]], [0.3, 1.0], [2, 5], 0.1, centred=0),
+    r2.IntegerFreeForm([-1 / 3], 0.25, 2),
+]
 
 
 class Exponential(r2.Law):
@@ -46,7 +52,9 @@ def assert_identical(first, second):
 
 
 @pytest.mark.parametrize(
-    "mechanism", [*EVERY_KIND, *ACCOUNTING_STEPS, r2.R2DP(Exponential(0.7))], ids=oracle.name
+    "mechanism",
+    [*EVERY_KIND, *ACCOUNTING_STEPS, *LATTICE_NOISE, r2.R2DP(Exponential(0.7))],
+    ids=oracle.name,
 )
 def test_round_trip(mechanism, tmp_path):
     r2.save(mechanism, tmp_path / "m.json")
@@ -61,7 +69,8 @@ def test_every_float_survives(tmp_path_factory, value):
 
 
 @pytest.mark.parametrize(
-    ("name", "mechanisms"), [("mechanisms", EVERY_KIND), ("steps", ACCOUNTING_STEPS)]
+    ("name", "mechanisms"),
+    [("mechanisms", EVERY_KIND), ("steps", ACCOUNTING_STEPS), ("lattice", LATTICE_NOISE)],
 )
 def test_version_1_still_opens(name, mechanisms, tmp_path):
     records = (SAMPLES / f"{name}-v1.jsonl").read_text().splitlines()

@@ -8,7 +8,7 @@ import pytest
 
 import r2dpjax as r2
 from tests import oracle
-from tests.test_files import ACCOUNTING_STEPS, EVERY_KIND, assert_identical
+from tests.test_files import ACCOUNTING_STEPS, EVERY_KIND, LATTICE_NOISE, assert_identical
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +27,15 @@ def test_accounting_steps():
     assert_identical(stored, ACCOUNTING_STEPS)
 
 
+def test_lattice_noise_and_a_solution_of_several_kinds():
+    stored = pickle.loads((Path(__file__).parent / "formats/lattice-v1.pickle").read_bytes())
+    assert_identical(stored["mechanisms"], LATTICE_NOISE)
+    wide, narrow = stored["solution"][0], stored["solution"][1]
+    assert (wide.status, type(wide.mechanism)) == (r2.Status.TOO_LARGE, r2.DiscreteGaussian)
+    assert narrow.bound_covers == "all integer noise"
+    assert narrow.rms_error == pytest.approx(narrow.value, rel=1e-12)
+
+
 def test_metrics(stored):
     values = [metric(r2.Laplace(1.0)) for metric in stored["metrics"]]
     np.testing.assert_allclose(values, stored["metric_values"], rtol=1e-12)
@@ -35,6 +44,7 @@ def test_metrics(stored):
 def test_solutions(stored):
     solution = stored["solution"][1]
     assert (solution.status, solution.certified) == (r2.Status.OPTIMAL, True)
+    assert solution.bound_covers == "R²DP noise"
     assert r2.Usefulness(0.1)(solution.mechanism) == pytest.approx(solution.value, rel=1e-13)
     assert r2.epsilon(solution.mechanism) == pytest.approx(solution.epsilon, rel=1e-13)
     assert stored["ensemble"].status is stored["status"] is r2.Status.CONVERGED

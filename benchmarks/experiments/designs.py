@@ -47,6 +47,8 @@ def designs(
         metric, np.array(epsilons, float), sensitivity, FIVE_LAWS, **scale.search
     )
     for name, solution in comparison.items():
+        if name == "best_any":  # under pure ε that is the tuned staircase again
+            continue
         if not np.all(solution.success):
             raise RuntimeError(f"no {name} design for {metric}: {solution.message}")
         for i, epsilon in enumerate(map(float, epsilons)):

@@ -39,6 +39,7 @@ from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.pairs.shifted_table import ShiftedTablePair, most_shifts
 
 MOST_ENTRIES = 2**16
+_MOST_SHOWN = 8
 
 _EXACT_TAIL = 256
 """Expectations follow this many cells of a tail exactly, and a smooth envelope beyond them."""
@@ -96,6 +97,15 @@ class Tabulated(Mechanism):
         steps = np.arange(1, length - logs.shape[-1] + 1)
         tail = logs[..., -1:] - xp.asarray(self.decay)[..., None] * steps
         return eqx.tree_at(lambda m: m.log_weights, self, xp.concatenate([logs, tail], -1))
+
+    def __repr__(self) -> str:
+        size = " × ".join(map(str, np.shape(self.log_weights)))
+        whole = super().__repr__()
+        if np.size(self.log_weights) <= _MOST_SHOWN:
+            return whole
+        return (
+            f"{type(self).__name__}(log_weights=<{size} numbers>{whole[whole.index(', decay=') :]}"
+        )
 
     def _peak_probability(self) -> Array:
         return jnp.exp(self.cell_table().listed_logs().max(-1))

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ _ON_A_STEP = 1e-12
 
 def whole_rules(sensitivity: Sensitivity) -> Iterator[Rule]:
     """Yield the rule that integer noise has for its sensitivity."""
-    lengths = {"sensitivity": sensitivity}
+    lengths: dict[str, Any] = {"sensitivity": sensitivity}
     if isinstance(sensitivity, VectorSensitivity):
         lengths = {"linf": sensitivity.linf, "l1": sensitivity.l1}
     for name, length in lengths.items():

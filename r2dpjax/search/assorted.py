@@ -23,7 +23,7 @@ class Assorted(eqx.Module):
         used = np.unique(np.asarray(self.which)[~np.isnan(self.which)])
         return self if len(used) > 1 else self.options[int(used.max(initial=0))]
 
-    def each(self, function: Callable[[Mechanism], Array]) -> np.ndarray:
+    def each(self, function: Callable[[Mechanism], Array]) -> Any:
         """Apply a function of a batch of mechanisms."""
         chosen = [self.which == i for i in range(len(self.options))]
         return np.select(chosen, [function(x) for x in self.options], np.nan)[()]

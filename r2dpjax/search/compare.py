@@ -53,7 +53,8 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
         sign = -1 if self.metric.maximize else 1
         losses = np.nan_to_num([sign * np.asarray(self[name].value) for name in names], nan=np.inf)
         if self.max_rms is not None:
-            losses = np.where([self[x].rms_error <= self.max_rms for x in names], losses, np.inf)
+            within = [self[name].rms_error <= self.max_rms for name in names]
+            losses = np.where(within, losses, np.finfo(float).max)
         best = losses.min(0)
         # Near 1, the digits of a probability that matter are those of its complement.
         size = np.minimum(abs(best), abs(1 + best)) if self.metric.maximize else abs(best)

@@ -76,6 +76,7 @@ class Question:
         """Move the unknown's logarithm from ``easy`` toward ``hard``, and solve there."""
         # Values that rest on a local search are too rough for more digits.
         halvings = 38 if isinstance(self.solver, Solver) and self.solver.finds_exact_optimum else 24
+        found: Array | np.ndarray
         if not self.is_on_host():
             found, allowance = self._bisect(easy, hard, halvings), _RECOMPILED
         elif isinstance(self.solver, BestNoise):

@@ -86,7 +86,9 @@ class Basic(Rule):
 
     def cost(self, planned: Plan, verified: Guarantee | None) -> Amounts:
         epsilon, delta = verified or (planned.epsilon, planned.delta)
-        if epsilon < math.inf:
+        # Noise that was designed for a δ can have a pure ε that is finite, but of no use.
+        needs_delta = verified is None and not delta and self.delta and epsilon > self.epsilon
+        if epsilon < math.inf and not needs_delta:
             return Fraction(epsilon), Fraction(delta)
         if not self.delta:
             raise Unaffordable(

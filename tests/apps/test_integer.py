@@ -52,4 +52,5 @@ def test_a_delta_buys_less_error():
     )
     assert found.epsilon <= 1.0
     assert r2.delta(found.mechanism, 1.0) <= found.delta <= 1e-3
+    r2.release(found.mechanism, 3, budget=r2.Budget(1.0, 1e-3))  # though its pure ε is far more
     assert r2.Lp(2)(found.mechanism) < 0.99 * r2.Lp(2)(r2.DiscreteLaplace(1.0))

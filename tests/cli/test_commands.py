@@ -52,6 +52,20 @@ def test_design_then_account(run):
     assert "pure DP" in run("account m.json")[1]
 
 
+def test_design_integer_noise(run):
+    design = "design --epsilon 1 --order 3 --metric l2 --integer --out m.json"
+    status, out, _ = run(design)
+    assert (status, type(r2.load("m.json"))) == (0, r2.IntegerFreeForm)
+    assert all(x in out for x in ("rms error", "No integer noise can beat", "row best_integer"))
+    assert "add --row best_integer" in run(f"{design} --row discrete_laplace")[1]
+    assert json.loads(run(f"{design} --json")[1])["bound_covers"] == "all integer noise"
+    for flags, message in [("--row laplace", "leave out --integer"), ("--steps 3", "no law")]:
+        assert message in run(f"{design} {flags}")[2]
+    assert "--integer" in run(f"{DESIGN} --row best_integer")[2]
+    assert run("calibrate discrete-gaussian --rho 0.125 --out m.json")[0] == 0
+    assert r2.load("m.json").sigma == pytest.approx(2.0)
+
+
 def test_calibrate_then_account(run):
     target = "--delta 1e-5 --compositions 1000"
     status, out, _ = run(f"calibrate --epsilon 2 --probability 0.01 {target} --out m.json")

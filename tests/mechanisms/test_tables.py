@@ -90,7 +90,9 @@ def test_the_distribution_and_its_metrics(batch):
 def test_samples_and_releases_follow_the_table(noise):
     edges = np.arange(-8, 9) * (1 if noise.is_integer else 0.41)
     expected = np.diff(np.concatenate([[0], noise.cdf(edges), [1]])) * 40_000
-    vector = type(noise)(**{**vars(noise), "sensitivity": r2.VectorSensitivity(1, noise.sensitivity)})
+    vector = type(noise)(
+        **{**vars(noise), "sensitivity": r2.VectorSensitivity(1, noise.sensitivity)}
+    )
     for drawn in (noise.sample(jax.random.key(0), 40_000), r2.release(vector, [7] * 40_000) - 7):
         assert stats.chisquare(np.bincount(np.searchsorted(edges, drawn)), expected).pvalue > 1e-6
 

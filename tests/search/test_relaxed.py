@@ -11,8 +11,10 @@ import r2dpjax as r2
 METRIC = r2.Usefulness(0.1)
 
 
+@pytest.mark.slow
 def test_renyi_constraint():
     found = r2.compare(METRIC, 0.5, order=2, family=None)
+    assert (found.winner, found["best_any"].value >= 0.162) == ("best_any", True)
     assert found["best_r2dp"].value >= 0.119
     assert found["r2dp_gaussian"].value >= 0.126
     assert found["laplace"].value == pytest.approx(0.083, abs=1e-3)

@@ -13,6 +13,7 @@ from r2dpjax.search.problem import make_problem
 from r2dpjax.search.solvers import rows
 from r2dpjax.search.solvers.base import Proposal, Solver
 from r2dpjax.search.solvers.classic import ClassicSolver
+from tests import lattice
 
 METRIC = r2.Usefulness(0.1)
 TRUNCATED = ClassicSolver(r2.TruncatedLaplace)
@@ -50,7 +51,7 @@ def test_one_row_reaches_comparisons_plots_and_the_command_line(monkeypatch):
     row = rows.Row("stubborn", "Stubborn noise", lambda *_: Stubborn(), "#123456", rank=0)
     monkeypatch.setitem(rows.ROWS, row.name, row)
     found = r2.compare(r2.Usefulness(1.0), 2.0, family=None)
-    assert list(found)[-2:] == ["staircase_tuned", "stubborn"]
+    assert list(found)[-2:] == ["best_any", "stubborn"]
     assert found.winner == "stubborn"  # at γ = Δ they all tie
     curve = r2.plot(found).axes[0].lines[-1]
     assert (curve.get_color(), curve.get_label()) == ("#123456", "Stubborn noise: 0.8647 (winner)")
@@ -92,9 +93,14 @@ def test_many_uses_of_truncated_laplace_noise_share_delta(method):
 
 
 @pytest.mark.slow
-def test_truncated_laplace_is_the_last_row_under_a_delta(tmp_path):
+def test_the_rows_under_a_delta(tmp_path):
     found = r2.compare(r2.Lp(2), 1.0, delta=0.2, family=None, restarts=1, steps=10)
-    assert list(found) == [name for name in rows.ROWS if name != "ensemble"]
-    assert list(found)[-1] == "truncated_laplace"
+    assert list(found) == [name for name in rows.ROWS if name != "ensemble"][:-3]
+    assert (
+        list(found)[-2:] == ["truncated_laplace", found.winner] == ["truncated_laplace", "best_any"]
+    )
+    # That variance is the one that Selvi et al. published.
+    assert found["best_any"].bound ** 2 <= 0.51234 >= found["best_any"].value ** 2 / 1.001
+    assert lattice.delta(*lattice.log_masses(found["best_any"].mechanism)[1:], 1.0) <= 0.2
     assert found["truncated_laplace"].value < found["laplace"].value
     r2.plot(found, tmp_path / "noise.png")

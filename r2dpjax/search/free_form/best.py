@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import DiscreteLaplace
-from r2dpjax.mechanisms.sensitivity import largest_step
+from r2dpjax.mechanisms.sensitivity import Sensitivity, largest_step
 from r2dpjax.metrics.assumptions import is_function_of_loss
 from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.tracing import is_traced
@@ -58,6 +58,13 @@ class BestNoise(eqx.Module):
     """Finds the best of all additive noise, or of all integer noise."""
 
     integer: bool = eqx.field(static=True)
+    step: np.float64  # the most by which an entry can move in any problem, or inf if not known
+
+    @classmethod
+    def of(cls, sensitivity: Sensitivity, integer: bool) -> "BestNoise":
+        """Note the sensitivity, which a batch no longer shows once any other number is traced."""
+        linf = largest_step(sensitivity)
+        return cls(integer, np.float64(np.inf if is_traced(linf) else np.max(linf, initial=1)))
 
     def takes(self, problem: Problem) -> bool:
         """Say whether the metric follows from an expected loss, which is linear in the noise."""
@@ -69,14 +76,12 @@ class BestNoise(eqx.Module):
             return None
         if not self.integer:
             return BestStaircaseSolver() if "l0" in features(problem) else None
-        moves_by_one = np.all(_known_linf(problem) == 1)
-        return BestGeometricSolver(DiscreteLaplace) if moves_by_one else None
+        return BestGeometricSolver(DiscreteLaplace) if self.step == 1 else None
 
-    def traced_solver(self, problem: Problem, size: Size | None = None) -> Solver:
+    def traced_solver(self, problem: Problem) -> Solver:
         """Return the one solver that serves where the numbers are not known."""
-        linf = np.max(_known_linf(problem), initial=1) if self.integer else np.inf
-        if size is None:
-            size = next((x for x in _TRACED_SIZES if x.band >= linf), _TRACED_SIZES[-1])
+        cells = self.step if self.integer else np.inf
+        size = next((x for x in _TRACED_SIZES if x.band >= cells), _TRACED_SIZES[-1])
         return self.by_theorem(problem) or TableSolver(self.integer, size)
 
     def common_size(self, gaps: np.ndarray) -> Size:
@@ -119,7 +124,9 @@ class BestNoise(eqx.Module):
             pool.offer(pool.all, run(pool.part(pool.all), solver))
             too_large = np.zeros(count, bool)
         else:
-            too_large = ~self._solve_tables(pool, run)
+            # With no bound on the entries that change, it is not its size that rules a table out.
+            entries = getattr(batch.cases.sensitivity, "l0", 1.0)
+            too_large = ~self._solve_tables(pool, run) & (self.integer | (entries < np.inf))
         unsettled = too_large | ~pool.best.success | (thorough & ~(pool.best.gap <= self._goal))
         if rivals is not None:
             for rival in rivals if (pool.best.code != Status.OPTIMAL).any() else ():
@@ -142,7 +149,9 @@ class BestNoise(eqx.Module):
         """
         # A block takes as many steps as its slowest member, so like problems are put together.
         guarantee = pool.part(pool.all).cases.guarantee
-        rows = np.argsort(guarantee.epsilon / guarantee.compositions * getattr(guarantee, "order", 1))
+        rows = np.argsort(
+            guarantee.epsilon / guarantee.compositions * getattr(guarantee, "order", 1)
+        )
         aim = np.full(len(pool.all), _AIM * REAL_GAP)
         last = np.full(len(rows), -1)
         for attempt, stretch in enumerate(_INTEGER_STRETCHES if self.integer else _STRETCHES):
@@ -180,12 +189,6 @@ class BestNoise(eqx.Module):
             if not (row.is_best or row.unmet(given)) and needed.any():
                 found.append((np.flatnonzero(needed), row.solver(problem, {"family": None})))
         return found  # type: ignore[return-value]
-
-
-def _known_linf(problem: Problem) -> Any:
-    """Return by how much one entry can move, or inf if that is being traced."""
-    linf = largest_step(problem.sensitivity)
-    return np.inf if is_traced(linf) else linf
 
 
 def _choose(gaps: np.ndarray, aim: np.ndarray | float) -> np.ndarray:

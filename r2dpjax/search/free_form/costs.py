@@ -34,6 +34,7 @@ class _Point(Mechanism):
     sensitivity: Array
 
     def cdf(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x)
         return ((x >= self.size) * 1.0 + (x >= -self.size)) / 2
 
     def log_density(self, x: Array) -> Array:

@@ -188,7 +188,7 @@ def minimize(
         level = state.level + steps[1] * w[-1]
         return _State(Positives(*moved), level, centring, bound, state.steps + 1, done)
 
-    barrier = 1 / total_weight
+    barrier = 1 / jnp.asarray(total_weight)
     own = constraints.start(lattice, start, barrier)
     slack, price = jnp.ones_like(cap_weight), barrier * cap_weight
     variables = Positives((start, slack, *own.primal), (barrier / start, price, *own.dual))

@@ -5,12 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from r2dpjax.search.free_form.lattice import Lattice
 
 _LEAST_BLOCK = 16
 """Smaller blocks would spend their time in calls, and not in arithmetic."""
+
+_MOST_FOR_LAPACK = 24
+"""OpenBLAS gives a larger matrix to threads that wait by spinning. Beside other work on the same
+cores, that was seen to be 100 times as slow."""
 
 _JITTER = 4e-15
 """Added to each diagonal, relatively, so that rounding cannot make a matrix indefinite."""
@@ -35,7 +39,8 @@ def solve(lattice: Lattice, system: System) -> tuple[Array, Array]:
     def multipliers(products: Array) -> Array:
         schur = products[:, :-1] + jnp.diag(system.corner)
         schur += jnp.diag(_JITTER * jnp.diag(schur))
-        return cho_solve(cho_factor(schur, lower=True), products[:, -1] - system.border_right)
+        inverse = _inverse_factor(schur)
+        return (inverse @ (products[:, -1] - system.border_right)) @ inverse
 
     if lattice.band == 1:
         below = system.off_diagonal[0]
@@ -54,6 +59,18 @@ def solve(lattice: Lattice, system: System) -> tuple[Array, Array]:
     rights = halfway[..., -1] - halfway[..., :-1] @ w
     blocks = inverses, couplings, rights
     return jax.lax.scan(substitute, jnp.zeros_like(rights[0]), blocks, reverse=True)[1].ravel(), w
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """Return L⁻¹, where L · Lᵀ has the lower triangle of this matrix."""
+    size, half = len(matrix), len(matrix) // 2
+    if size <= _MOST_FOR_LAPACK:
+        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(factor, jnp.eye(size), lower=True)
+    first = _inverse_factor(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    second = _inverse_factor(matrix[half:, half:] - below @ below.T)
+    return jnp.block([[first, jnp.zeros(below.T.shape)], [-second @ (below @ first), second]])
 
 
 def _eliminate(
@@ -76,8 +93,7 @@ def _eliminate(
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         own, before, right = block
         coupling = last[0] @ before
-        factor = jnp.linalg.cholesky(own - coupling.T @ coupling, symmetrize_input=False)
-        inverse = solve_triangular(factor, jnp.eye(size), lower=True)
+        inverse = _inverse_factor(own - coupling.T @ coupling)
         halfway = inverse @ (right - coupling.T @ last[1])
         return (inverse, halfway), (inverse, coupling, halfway)
 

@@ -72,7 +72,8 @@ class Pool:
         self._log_bound[rows[tighter]] = log_bound[tighter]
         self.best.bound[rows[tighter]] = found.bound[tighter]
         better = (log_loss < self._log_loss[rows] - _TIE) | ~self._offered[rows]
-        code = np.where(found.success & (log_loss == np.inf), Status.UNREACHABLE.value, found.code)
+        over = found.success & (log_loss == np.inf)
+        code: Any = np.where(over, Status.UNREACHABLE.value, found.code)
         self._keep(rows, dataclasses.replace(found, code=code), better)
         self._log_loss[rows[better]] = log_loss[better]
         least, reached = self._log_bound[rows], self._log_loss[rows]

@@ -1,7 +1,7 @@
 """The table solver, behind the solver interface. All of it traces."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,7 +54,7 @@ class TableSolver(Solver):
 
     integer: bool = eqx.field(static=True)
     size: Size = eqx.field(static=True)
-    stretch: Array = eqx.field(default=1.0, converter=np.float64)
+    stretch: Any = eqx.field(default=1.0, converter=np.float64)  # an array, so it compiles nothing
 
     def takes(self, problem: Problem) -> bool:
         return is_function_of_loss(problem.metric)

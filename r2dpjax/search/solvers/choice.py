@@ -46,7 +46,7 @@ def choose_solver(
 
 
 def _best_noise(problem: Problem, integer: bool) -> BestNoise:
-    if not (best := BestNoise(integer)).takes(problem):
+    if not (best := BestNoise.of(problem.sensitivity, integer)).takes(problem):
         raise ValueError(
             "the best of all noise is found for an expected loss or an ErrorBound, got "
             f"{type(problem.metric).__name__}. Use r2.compare for any other metric."

@@ -91,7 +91,7 @@ def _best_of_all(integer: bool) -> SolverBuilder:
     def build(problem: Problem, options: Mapping[str, Any]) -> BestNoise:
         from r2dpjax.search.free_form.best import BestNoise
 
-        return BestNoise(integer)
+        return BestNoise.of(problem.sensitivity, integer)
 
     return build
 

@@ -60,10 +60,9 @@ class Program(eqx.Module):
         sample = jax.tree.map(
             lambda *x: np.concatenate(x), *(problems.arguments(i, i + 1, 1) for i in picked)
         )
-        problem, best = eqx.filter_eval_shape(self.make_problem, sample)
-        assert isinstance(best, BestNoise)
-        known = dataclasses.replace(problem, sensitivity=problems.axes["sensitivity"])
-        if solver := best.by_theorem(known):
+        problem, _ = eqx.filter_eval_shape(self.make_problem, sample)
+        best = BestNoise.of(jnp.asarray(problems.axes["sensitivity"]), self._integer)
+        if solver := best.by_theorem(problem):
             return dataclasses.replace(self, solver=solver)
 
         @jax.jit

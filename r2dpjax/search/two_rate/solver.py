@@ -23,6 +23,7 @@ class TwoRateSolver(Solver):
 
     def propose(self, problems: Problems, key: Array) -> Proposal:
         def proposal(problem: Problem, certificate: Certificate) -> Proposal:
+            assert certificate.law is not None
             # Its rounds are fixed in number, so only the certificate can show that they sufficed.
             return Proposal(R2DP(certificate.law, problem.sensitivity), False, certificate)
 
