@@ -54,6 +54,7 @@ def test_delta_of_wide_laws_is_close_and_never_below(power, kind):
     np.testing.assert_allclose(found, true, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_loss_that_barely_touches_epsilon():
     """The best Gaussian mixtures are like this: their loss has a local peak at about ε."""
     laws = r2.TwoPoint(*np.outer([0.240424795, 1.022576513, 0.436749125], np.ones(SIZE)))
