@@ -18,7 +18,11 @@ GUARANTEES: dict[str, dict[str, Any]] = {
     "Pure ε": {},
     "Rényi DP of order 2": {"order": 2},
     "δ = 1e-6, one use": {"delta": 1e-6},
-    "δ = 1e-6, 100 uses,\nby the Rényi route": {"delta": 1e-6, "compositions": 100, "method": "renyi"},
+    "δ = 1e-6, 100 uses,\nby the Rényi route": {
+        "delta": 1e-6,
+        "compositions": 100,
+        "method": "renyi",
+    },
 }
 NAMES = {
     "laplace": "Laplace",
