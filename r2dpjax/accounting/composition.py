@@ -141,6 +141,10 @@ def epsilon(
 ) -> Array:
     """Return an ε for which all the uses together are (ε, ``delta``)-DP, rounded up.
 
+    Arrays broadcast. Every method works under jit, grad and vmap, with derivatives in the
+    mechanism's parameters, ``delta`` and ``compositions``. Where distributions are composed there
+    are only first derivatives, and higher ones are NaN.
+
     Args:
         mechanism: A mechanism, or a list of different ones that all see the same people.
         delta: In [0, 1]. At 0 the result is the pure ε, which is inf for Gaussian noise.
@@ -150,14 +154,19 @@ def epsilon(
             distributions. ``"best"`` is the least of them, and is exact for one use with a scalar
             sensitivity and for plain Gaussian noise.
 
-    Arrays broadcast. Every method works under jit, grad and vmap, with derivatives in the
-    mechanism's parameters, ``delta`` and ``compositions``. Where distributions are composed there
-    are only first derivatives, and higher ones are NaN.
+    Returns:
+        ε, in the broadcast shape of the arguments. It is inf if no finite ε can be shown.
 
-    >>> import r2dpjax as r2
-    >>> m = r2.R2DP(r2.Gamma(4.0, 0.02))
-    >>> print(epsilon(m).round(6), epsilon(m, delta=1e-6, compositions=100).round(2))
-    0.099013 3.73
+    Raises:
+        ValueError: If a number is out of range, ``method`` is unknown, or a list of counts does
+            not match the list of mechanisms. A traced number out of range gives NaN instead.
+        TypeError: If ``mechanism`` is not a mechanism, or has no privacy guarantee.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> m = r2.R2DP(r2.Gamma(4.0, 0.02))
+        >>> print(epsilon(m).round(6), epsilon(m, delta=1e-6, compositions=100).round(2))
+        0.099013 3.73
     """
     uses, valid = as_uses(mechanism, compositions, method)
     delta = check("delta", delta, PROBABILITY)
@@ -176,12 +185,28 @@ def delta(
     """Return a δ for which all the uses together are (``epsilon``, δ)-DP, rounded up.
 
     For one use with a scalar sensitivity this is exactly ∫ max(0, P - e^ε · Q), over the
-    outputs P and Q on the worst pair of neighbouring inputs. The other arguments are as in
-    `epsilon`. With ``"basic"`` the result is 0 from the sum of the pure ε on, and 1 below it.
+    outputs P and Q on the worst pair of neighbouring inputs. Arrays broadcast.
 
-    >>> import r2dpjax as r2
-    >>> print(delta(r2.R2DP(r2.Gamma(2.0, 1.0)), [0.0, 0.5, 3.0]).round(6))
-    [0.555556 0.426336 0.      ]
+    Args:
+        mechanism: A mechanism, or a list of different ones that all see the same people.
+        epsilon: 0 or more.
+        compositions: How many times it is used. For a list, one number or one for each.
+        method: ``"best"``, ``"basic"``, ``"renyi"`` or ``"pld"``, as in `epsilon`. With
+            ``"basic"`` the result is 1 below the sum of the uses' ε. From there on it is 0, or
+            for bounded noise the δ of the uses together.
+
+    Returns:
+        δ, in the broadcast shape of the arguments.
+
+    Raises:
+        ValueError: If a number is out of range, ``method`` is unknown, or a list of counts does
+            not match the list of mechanisms. A traced number out of range gives NaN instead.
+        TypeError: If ``mechanism`` is not a mechanism, or has no privacy guarantee.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(delta(r2.R2DP(r2.Gamma(2.0, 1.0)), [0.0, 0.5, 3.0]).round(6))
+        [0.555556 0.426336 0.      ]
     """
     uses, valid = as_uses(mechanism, compositions, method)
     epsilon = check("epsilon", epsilon, EPSILONS)

@@ -28,11 +28,23 @@ def _beats_jensen(mechanism: R2DP) -> Array:
 def can_beat_laplace(mechanism: R2DP) -> Array:
     """Test the paper's necessary condition for more usefulness than Laplace: ε < K(Δ).
 
-    False rules the law out at every γ, by Jensen's inequality. True promises nothing.
+    K is the law's log-MGF, Δ the sensitivity, and ε the mechanism's pure cost.
 
-    >>> import r2dpjax as r2
-    >>> print(can_beat_laplace(r2.R2DP(r2.Uniform(0.5, 9.0), sensitivity=1.2)))
-    True
+    Args:
+        mechanism: `R2DP` noise, or a batch of it.
+
+    Returns:
+        A boolean for each mechanism. False rules the law out at every γ, by Jensen's inequality.
+            True promises nothing.
+
+    Raises:
+        TypeError: If ``mechanism`` is not an `R2DP`.
+        ValueError: If its cost cannot be computed safely, as when a rate could underflow.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(can_beat_laplace(r2.R2DP(r2.Uniform(0.5, 9.0), sensitivity=1.2)))
+        True
     """
     check_type("mechanism", mechanism, R2DP, "an r2.R2DP")
     return accountable(mechanism) & _beats_jensen(mechanism)

@@ -59,9 +59,21 @@ def rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
     Kullback-Leibler divergence and order inf the pure ε. The value is exact for a scalar
     sensitivity, and covers every way to spread the change for a `VectorSensitivity`.
 
-    >>> import r2dpjax as r2
-    >>> print(rdp(r2.R2DP(r2.Gamma(2.0, 1.0)), [1, 2, float("inf")]).round(6))
-    [0.848392 1.293013 2.079442]
+    Args:
+        mechanism: A mechanism, or a batch of them.
+        order: From 1 to inf. An array broadcasts against the batch.
+
+    Returns:
+        The divergence in nats. Over several uses it adds up.
+
+    Raises:
+        ValueError: If ``order`` or a parameter is out of range. A traced one gives NaN instead.
+        TypeError: If ``mechanism`` is not a mechanism, or has no privacy guarantee.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(rdp(r2.R2DP(r2.Gamma(2.0, 1.0)), [1, 2, float("inf")]).round(6))
+        [0.848392 1.293013 2.079442]
     """
     valid, mechanism = accountable(mechanism), without_sure_sampling(mechanism)
     if not pair_form(mechanism).has_wide_renyi:
@@ -96,9 +108,21 @@ def rdp_bound(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
     and Δ · E[u] + M(-Δ) - 1 at order 1. This is the cost if the rate were made public, so it is
     tight only for a point mass.
 
-    >>> import r2dpjax as r2
-    >>> print(rdp_bound(r2.R2DP(r2.Gamma(2.0, 1.0)), [1, 2]).round(6))
-    [1.25  inf]
+    Args:
+        mechanism: `R2DP` or `Laplace` noise, or a batch of it.
+        order: From 1 to inf. An array broadcasts against the batch.
+
+    Returns:
+        The bound for one use, in nats.
+
+    Raises:
+        ValueError: If ``order`` or a parameter is out of range. A traced one gives NaN instead.
+        TypeError: If the mechanism is of a kind that has no such bound.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(rdp_bound(r2.R2DP(r2.Gamma(2.0, 1.0)), [1, 2]).round(6))
+        [1.25  inf]
     """
     valid = accountable(mechanism)
     compute = _rdp if pair_form(mechanism).is_laplace else _rdp_bound

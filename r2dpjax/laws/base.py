@@ -26,10 +26,20 @@ _INDEX_ROUNDING = 1e-13
 
 
 class Free(NamedTuple):
-    """A positive parameter that the optimizer may move.
+    """A positive parameter that the optimizer may move, as `Law.free_parameters` lists them.
 
-    Random starts are log-uniform on ``[low, high]``, for a law whose mean is about 1. With
-    every parameter at its ``point``, the law is concentrated at 1; None means it cannot be.
+    Random starts are log-uniform on ``[low, high]``, for a law whose mean is about 1.
+
+    Attributes:
+        low: The least starting value.
+        high: The largest starting value.
+        point: With every parameter at its ``point``, the law is concentrated at 1. None means
+            that it cannot be.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> r2.Uniform.free_parameters()
+        {'gap': Free(low=2.0, high=20.0, point=0.0)}
     """
 
     low: float
@@ -56,13 +66,14 @@ class Law(Checked):
     The derivatives come from `jax.grad`, which differentiates a guard at t = 0 as it is written.
     The accountants check them against the function's values, and refuse a law where they differ.
 
-    >>> import jax, jax.numpy as jnp, r2dpjax as r2
-    >>> class Exponential(r2.Law):
-    ...     scale: jax.Array
-    ...     def log_mgf(self, t):
-    ...         return jnp.where(self.scale * t < 1, -jnp.log1p(-self.scale * t), jnp.inf)
-    >>> print(Exponential(3.0).mean())
-    3.0
+    Examples:
+        >>> import jax, jax.numpy as jnp, r2dpjax as r2
+        >>> class Exponential(r2.Law):
+        ...     scale: jax.Array
+        ...     def log_mgf(self, t):
+        ...         return jnp.where(self.scale * t < 1, -jnp.log1p(-self.scale * t), jnp.inf)
+        >>> print(Exponential(3.0).mean())
+        3.0
     """
 
     scale_fields: ClassVar[tuple[str, ...]] = ()
@@ -81,22 +92,82 @@ class Law(Checked):
 
     @abc.abstractmethod
     def log_mgf(self, t: ArrayLike) -> Array:
-        """Return K(t) = log E[e^(tu)], which is +inf at and past a pole."""
+        """Return K(t) = log E[e^(tu)], which is +inf at and past a pole.
+
+        Args:
+            t: Finite numbers, which broadcast against the law's batch.
+
+        Returns:
+            K at each ``t``.
+
+        Raises:
+            ValueError: If ``t`` is not finite. A traced one gives NaN instead.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(r2.Gamma(2.0, 1.0).log_mgf(-1.0).round(4))
+            -1.3863
+        """
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        """Draw rates, of shape ``shape + batch_shape``."""
+        """Draw rates, for simulation only.
+
+        Args:
+            key: A JAX key.
+            shape: How many to draw from each law of the batch, as a tuple or an integer.
+
+        Returns:
+            Positive rates of shape ``shape + batch_shape``.
+
+        Raises:
+            TypeError: If ``key`` is not a JAX key.
+            ValueError: If a size is negative.
+            NotImplementedError: If a subclass has not written this method.
+
+        Examples:
+            >>> import jax, r2dpjax as r2
+            >>> print(r2.PointMass(2.0).sample(jax.random.key(0), 3))
+            [2. 2. 2.]
+        """
         raise NotImplementedError(
             f"{type(self).__name__} cannot be sampled: give it a method sample(self, key, shape)"
         )
 
     @kernel(t=FINITE)
     def mgf(self, t: ArrayLike) -> Array:
-        """Return M(t) = E[e^(tu)]."""
+        """Return M(t) = E[e^(tu)].
+
+        Args:
+            t: Finite numbers, which broadcast against the law's batch.
+
+        Returns:
+            M at each ``t``, which is inf at and past a pole.
+
+        Raises:
+            ValueError: If ``t`` is not finite. A traced one gives NaN instead.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(r2.Gamma(2.0, 1.0).mgf([-1.0, 1.0]))
+            [0.25  inf]
+        """
         return jnp.exp(self.log_mgf(t))
 
     @float64
     def mean(self) -> Array:
-        """Return E[u] = K′(0)."""
+        """Return E[u] = K′(0).
+
+        Returns:
+            The mean rate, of shape ``batch_shape``.
+
+        Raises:
+            ValueError: If the derivative of your own `log_mgf` does not match its values.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(r2.Uniform(1.0, 3.0).mean())
+            2.0
+        """
         from r2dpjax.laws.derivative_check import derivative_rules  # which imports this module
 
         valid = True if is_trusted() else enforce(derivative_rules(self, []))
@@ -110,13 +181,24 @@ class Law(Checked):
 
     @classmethod
     def free_parameters(cls) -> Mapping[str, Free]:
-        """Name the positive numbers that the optimizer searches over."""
+        """Name the positive numbers that the optimizer searches over.
+
+        Returns:
+            A `Free` for each name. By default every field that is not static starts in [0.1, 10].
+        """
         fields = (f for f in dataclasses.fields(cls) if not f.metadata.get("static"))
         return {field.name: Free(0.1, 10.0) for field in fields}
 
     @classmethod
     def from_free(cls, **free: Numeric) -> "Law":
-        """Build a law from values of its `free_parameters`."""
+        """Build a law from values of its `free_parameters`.
+
+        Args:
+            **free: A positive number for each name.
+
+        Returns:
+            The law. The search sets its scale afterwards, to meet the guarantee.
+        """
         return cls(**free)
 
     @classmethod

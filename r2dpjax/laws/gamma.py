@@ -26,8 +26,16 @@ by a factor of 3 at a shape of 1e9."""
 class Gamma(Law):
     """The Gamma law: K(t) = -shape · log(1 - scale · t), with a pole at t = 1/scale.
 
-    >>> print(Gamma(shape=2.0, scale=1.0).mgf([-1.0, 1.0]))
-    [0.25  inf]
+    Attributes:
+        shape: Above 0. The noise of `R2DP` has finite moments only of orders below it.
+        scale: Above 0. The mean rate is ``shape * scale``.
+
+    Raises:
+        ValueError: If a parameter is not positive and finite.
+
+    Examples:
+        >>> print(Gamma(shape=2.0, scale=1.0).mgf([-1.0, 1.0]))
+        [0.25  inf]
     """
 
     shape: Parameter = parameter("shape", POSITIVE)

@@ -19,11 +19,19 @@ from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 class LinearCombination(Law):
     """The sum of ``weights[i] · u[i]`` over independent rates: K(t) = Σ K_i(weights[i] · t).
 
-    In a batch, the last axis of ``weights`` runs over the laws.
+    Args:
+        weights: A finite number for each law, none negative and not all 0. In a batch, the last
+            axis runs over the laws.
+        laws: A list or tuple of one or more laws.
 
-    >>> import r2dpjax as r2
-    >>> print(LinearCombination([2.0, 1.0], [r2.Gamma(3.0, 1.0), r2.Uniform(0.0, 1.0)]).mean())
-    6.5
+    Raises:
+        ValueError: If the weights are out of range, or there is not one for each law.
+        TypeError: If ``laws`` is not a list or tuple of laws.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(LinearCombination([2.0, 1.0], [r2.Gamma(3.0, 1.0), r2.Uniform(0.0, 1.0)]).mean())
+        6.5
     """
 
     weights: Parameter = eqx.field(metadata={"event_ndim": 1})

@@ -31,13 +31,22 @@ _LEAST_WIDTH = 1e-12
 
 
 class TruncatedNormal(Law):
-    """A normal law conditioned to lie in ``[low, high]``, where ``high`` may be inf.
+    """A normal law conditioned to lie in ``[low, high]``.
 
-    ``loc`` and ``scale`` are those of the normal before truncation, and the interval may lie
-    any distance into its tail.
+    The interval may lie any distance into the normal's tail.
 
-    >>> print(TruncatedNormal(loc=-30.0, scale=1.0, low=0.0, high=5.0).mean().round(6))
-    0.03326
+    Attributes:
+        loc: The mean of the normal before truncation.
+        scale: Its standard deviation, above 0.
+        low: The least rate, 0 or more.
+        high: The largest rate, above 0 and at least ``low``. It alone may be inf.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Examples:
+        >>> print(TruncatedNormal(loc=-30.0, scale=1.0, low=0.0, high=5.0).mean().round(6))
+        0.03326
     """
 
     loc: Parameter = parameter("loc", FINITE)

@@ -22,8 +22,17 @@ class TwoPoint(Law):
     complement would round to 1. A draw jumps as ``p_low`` moves, so the derivative of `sample` in
     it is NaN. The mechanism's ``quantile`` of uniform numbers has derivatives in every parameter.
 
-    >>> print(TwoPoint(low=1.0, high=3.0, p_low=0.25).mean())
-    2.5
+    Attributes:
+        low: The lower rate, above 0.
+        high: The higher rate, at least ``low``.
+        p_low: The probability of ``low``, in [0, 1].
+
+    Raises:
+        ValueError: If a parameter is out of range or not finite.
+
+    Examples:
+        >>> print(TwoPoint(low=1.0, high=3.0, p_low=0.25).mean())
+        2.5
     """
 
     low: Parameter = parameter("low", POSITIVE)

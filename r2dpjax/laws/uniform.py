@@ -16,8 +16,16 @@ from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 class Uniform(Law):
     """The rate is uniform on ``[low, high]``. Width 0 is allowed, and gives a point mass.
 
-    >>> print(Uniform(low=1.0, high=3.0).mean())
-    2.0
+    Attributes:
+        low: The least rate, 0 or more.
+        high: The largest rate, above 0 and at least ``low``.
+
+    Raises:
+        ValueError: If a parameter is out of range or not finite.
+
+    Examples:
+        >>> print(Uniform(low=1.0, high=3.0).mean())
+        2.0
     """
 
     low: Parameter = parameter("low", NON_NEGATIVE)

@@ -48,6 +48,16 @@ class Mechanism(AbstractMechanism):
     `log_density`, `log_tail`, `log_moment` and `draw_noise`, which the library calls in float64.
     That serves the metrics. For a guarantee it adds `entry_pair`, and for `release`
     `exact_sampler`.
+
+    Attributes:
+        sensitivity: How much one person can change the answer: a positive number, or a
+            `VectorSensitivity` for an array.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> batch = r2.Laplace(epsilon=[1.0, 2.0])
+        >>> print(isinstance(batch, Mechanism), batch.batch_shape, batch.cdf(1.0).round(4))
+        True (2,) [0.8161 0.9323]
     """
 
     if TYPE_CHECKING:  # as a field, checkers would put it first among a subclass's arguments
@@ -76,14 +86,44 @@ class Mechanism(AbstractMechanism):
 
     @kernel(x=NOT_NAN)
     def log_prob(self, x: ArrayLike) -> Array:
-        """Return the noise's log-density at ``x``."""
+        """Return the noise's log-density at ``x``.
+
+        Args:
+            x: Values of the noise, which broadcast against the batch.
+
+        Returns:
+            The log-density, which is -inf where the noise never falls.
+
+        Raises:
+            ValueError: If ``x`` is NaN. A traced one gives NaN instead.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(r2.Laplace(2.0).log_prob(1.5))
+            -3.0
+        """
         x = jnp.asarray(x)
         infinite = jnp.isinf(x)
         return jnp.where(infinite, -jnp.inf, self.log_density(jnp.where(infinite, 1.0, abs(x))))
 
     @kernel(x=NOT_NAN)
     def cdf(self, x: ArrayLike) -> Array:
-        """Return P(noise <= x), with full relative accuracy in the left tail."""
+        """Return P(noise <= x), with full relative accuracy in the left tail.
+
+        Args:
+            x: Values of the noise, which broadcast against the batch.
+
+        Returns:
+            The probability at each ``x``.
+
+        Raises:
+            ValueError: If ``x`` is NaN. A traced one gives NaN instead.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(r2.Laplace(1.0).cdf(-1.0).round(4))
+            0.1839
+        """
         x = jnp.asarray(x)
         infinite = jnp.isinf(x)
         magnitude = jnp.where(infinite, 1.0, jnp.where(x < 0, -x, x))
@@ -92,7 +132,22 @@ class Mechanism(AbstractMechanism):
 
     @kernel(q=PROBABILITY)
     def quantile(self, q: ArrayLike) -> Array:
-        """Return the x at which `cdf` is ``q``. Its gradient is a pathwise one for the noise."""
+        """Return the x at which `cdf` is ``q``. Its gradient is a pathwise one for the noise.
+
+        Args:
+            q: Probabilities in [0, 1], which broadcast against the batch.
+
+        Returns:
+            The quantiles. At 0 and 1 they are the ends of the noise's range, which may be infinite.
+
+        Raises:
+            ValueError: If ``q`` is out of range. A traced one gives NaN instead.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(r2.Laplace(1.0).quantile(0.975).round(4))
+            2.9957
+        """
         q = jnp.asarray(q)
         median, end = q == 0.5, (q == 0) | (q == 1)
         tail = jnp.where(median | end, 0.5, 2 * jnp.where(q < 0.5, q, 1 - q))
@@ -102,10 +157,26 @@ class Mechanism(AbstractMechanism):
 
     @sampler
     def sample(self, key: Array, shape: Shape = ()) -> Array:
-        """Draw noise of shape ``shape + batch_shape``, for simulation only.
+        """Draw noise, for simulation only.
 
         A JAX key is no secret and floating-point noise leaks through its low bits, so use
         `release` on real data. Noise beyond the range of float64 is clipped to that range.
+
+        Args:
+            key: A JAX key.
+            shape: How many to draw from each mechanism of the batch, as a tuple or an integer.
+
+        Returns:
+            Noise of shape ``shape + batch_shape``.
+
+        Raises:
+            TypeError: If ``key`` is not a JAX key.
+            ValueError: If a size is negative.
+
+        Examples:
+            >>> import jax, r2dpjax as r2
+            >>> r2.Laplace([1.0, 2.0]).sample(jax.random.key(0), 3).shape
+            (3, 2)
         """
         return jnp.clip(self.draw_noise(key, shape), -LARGEST, LARGEST)
 

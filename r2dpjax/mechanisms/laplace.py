@@ -29,8 +29,17 @@ from r2dpjax.pairs.laplace import LaplacePair, SpreadLaplace
 class Laplace(Mechanism):
     """Laplace noise of scale sensitivity/epsilon; for a vector, of scale l1/epsilon.
 
-    >>> print(Laplace(epsilon=1.0, sensitivity=2.0).quantile(0.75).round(6))
-    1.386294
+    Attributes:
+        epsilon: The pure ε of one use, above 0.
+        sensitivity: A positive number, by default 1, or a `VectorSensitivity`.
+
+    Raises:
+        ValueError: If a number is not positive and finite.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> print(Laplace(epsilon=1.0, sensitivity=2.0).quantile(0.75).round(6))
+        1.386294
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)

@@ -47,9 +47,19 @@ class R2DP(Mechanism):
 
     Source: Mohammady et al., "R²DP", ACM CCS 2020.
 
-    >>> import r2dpjax as r2
-    >>> print(R2DP(r2.Gamma(2.0, 1.0)).cdf(1.0))
-    0.875
+    Attributes:
+        law: The `Law` of the rate.
+        sensitivity: A positive number, by default 1, or a `VectorSensitivity`. It sets what the
+            noise costs, and does not scale the noise.
+
+    Raises:
+        TypeError: If ``law`` is not a law, or ``sensitivity`` is an `L2Sensitivity`.
+        ValueError: If ``sensitivity`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(R2DP(r2.Gamma(2.0, 1.0)).cdf(1.0))
+        0.875
     """
 
     law: Law

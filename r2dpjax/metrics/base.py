@@ -52,6 +52,16 @@ class Metric(Checked):
     one parameters that broadcast and differentiate, or to maximize it: declare the parameters
     as scalar fields, and write `evaluate` for a single mechanism. docs/extending-metrics.md has
     examples.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> class NotTooHigh(r2.Metric):
+        ...     limit: float
+        ...     maximize = True
+        ...     def evaluate(self, mechanism):
+        ...         return mechanism.cdf(self.limit)
+        >>> print(NotTooHigh(1.0)(r2.Laplace(1.0)).round(4))
+        0.8161
     """
 
     maximize: ClassVar[bool] = False
@@ -78,12 +88,31 @@ class Metric(Checked):
 
     @kernel()
     def __call__(self, mechanism: Mechanism) -> Array:
+        """Measure a mechanism's noise, compiled and in float64.
+
+        Args:
+            mechanism: Additive noise, or a batch of it.
+
+        Returns:
+            The value, in the broadcast shape of the batch and the metric's parameters.
+
+        Raises:
+            TypeError: If ``mechanism`` is not a `Mechanism`.
+            ValueError: If a parameter is out of range. A traced one gives NaN instead.
+        """
         check_type("mechanism", mechanism, Mechanism, "a mechanism such as r2.R2DP(law)")
         return self.evaluate(mechanism)
 
     @abc.abstractmethod
     def evaluate(self, mechanism: Mechanism) -> Array:
-        """Compute the metric with JAX operations."""
+        """Compute the metric with JAX operations. A subclass writes this; users call the metric.
+
+        Args:
+            mechanism: The noise to measure, already checked.
+
+        Returns:
+            The metric's value.
+        """
 
     def search_objective(self, mechanism: Mechanism) -> Array:
         """Return what the search minimizes: lower is better, and ideally linear in log(rate)."""
@@ -147,13 +176,14 @@ class LossMetric(Metric):
     all laws. Write `log_expected_loss`, and `value_at_log_loss` unless the value is the expected
     loss itself. The optimum is certified only if the class also sets `monotone`.
 
-    >>> import jax.numpy as jnp, r2dpjax as r2
-    >>> class TwoMisses(r2.LossMetric):
-    ...     monotone = True
-    ...     def log_expected_loss(self, mechanism):
-    ...         return jnp.log(2 * mechanism.cdf(-1.0) + 2 * mechanism.cdf(-2.0))
-    >>> print(TwoMisses()(r2.Laplace(1.0)).round(4))  # 1/e + 1/e²
-    0.5032
+    Examples:
+        >>> import jax.numpy as jnp, r2dpjax as r2
+        >>> class TwoMisses(r2.LossMetric):
+        ...     monotone = True
+        ...     def log_expected_loss(self, mechanism):
+        ...         return jnp.log(2 * mechanism.cdf(-1.0) + 2 * mechanism.cdf(-2.0))
+        >>> print(TwoMisses()(r2.Laplace(1.0)).round(4))  # 1/e + 1/e²
+        0.5032
     """
 
     former_names: ClassVar = {
@@ -178,10 +208,24 @@ class LossMetric(Metric):
 
     @abc.abstractmethod
     def log_expected_loss(self, mechanism: Mechanism) -> Array:
-        """Return log E[loss(noise)], which is inf where that diverges."""
+        """Return log E[loss(noise)], which is inf where that diverges.
+
+        Args:
+            mechanism: The noise to take the expectation over.
+
+        Returns:
+            One number for each mechanism of a batch.
+        """
 
     def value_at_log_loss(self, log_loss: Numeric) -> Array:
-        """Return the metric's value at that log-loss. A lower loss must give a better value."""
+        """Return the metric's value at that log-loss. A lower loss must give a better value.
+
+        Args:
+            log_loss: A result of `log_expected_loss`.
+
+        Returns:
+            The value, which by default is the expected loss itself.
+        """
         return jnp.exp(log_loss)
 
     def largest_jump(self) -> tuple[Numeric, Numeric]:

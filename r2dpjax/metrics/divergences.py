@@ -18,16 +18,27 @@ class RenyiDivergence(SampledMetric):
     """The mean Rényi divergence of a histogram P from its noisy version Q. Lower is better.
 
     That is log(Σ P^order · Q^(1 - order)) / (order - 1), and the KL divergence at order 1.
-    ``prior`` holds the counts. Noisy counts are clipped at 0. Both histograms then get
-    ``smoothing`` added to each bin, without which an emptied bin would make the divergence
-    infinite, and are normalized.
+    Noisy counts are clipped at 0. Both histograms are then smoothed and normalized.
 
     **The prior must be public**: the law is published, and one tuned on private data leaks that
-    data. By default ``draws`` makes about 16,000 noise values in all.
+    data.
 
-    >>> import r2dpjax as r2
-    >>> print(RenyiDivergence(2, prior=[500.0, 500.0])(r2.Laplace(1.0)).round(6))
-    4e-06
+    Args:
+        order: The order of the divergence, above 0.
+        prior: A vector of up to 2^20 public counts, each 0 or more.
+        smoothing: Added to each bin, above 0. Without it an emptied bin would make the divergence
+            infinite.
+        draws: How many noisy histograms are averaged. The default makes about 16,000 noise values
+            in all, and the limit is 2^23 values.
+        key: For the simulated noise. The default is a fixed key.
+
+    Raises:
+        ValueError: If a number is out of range, or ``prior`` is not such a vector.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(RenyiDivergence(2, prior=[500.0, 500.0])(r2.Laplace(1.0)).round(6))
+        4e-06
     """
 
     order: Parameter = parameter("order", POSITIVE)
@@ -68,9 +79,20 @@ class RenyiDivergence(SampledMetric):
 class KLDivergence(RenyiDivergence):
     """The mean of Σ P · log(P/Q): `RenyiDivergence` at order 1. **The prior must be public.**
 
-    >>> import r2dpjax as r2
-    >>> print(KLDivergence(prior=[500.0, 500.0])(r2.Laplace(1.0)).round(6))
-    2e-06
+    Args:
+        prior: A vector of up to 2^20 public counts, each 0 or more.
+        smoothing: Added to each bin of both histograms, above 0.
+        draws: How many noisy histograms are averaged. The default makes about 16,000 noise values
+            in all, and the limit is 2^23 values.
+        key: For the simulated noise. The default is a fixed key.
+
+    Raises:
+        ValueError: If a number is out of range, or ``prior`` is not such a vector.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(KLDivergence(prior=[500.0, 500.0])(r2.Laplace(1.0)).round(6))
+        2e-06
     """
 
     def __init__(

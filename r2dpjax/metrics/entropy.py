@@ -9,11 +9,12 @@ from r2dpjax.metrics.base import Metric
 class Entropy(Metric):
     """The differential entropy -E[log f(noise)], in nats. Lower is better.
 
-    It is not linear in the law, so its optimum has no certificate.
+    It takes no arguments. It is not linear in the law, so its optimum has no certificate.
 
-    >>> import r2dpjax as r2
-    >>> print(Entropy()(r2.Laplace(2.0)).round(9))  # 1 + log(2/epsilon)
-    1.0
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(Entropy()(r2.Laplace(2.0)).round(9))  # 1 + log(2/epsilon)
+        1.0
     """
 
     def evaluate(self, mechanism: Mechanism) -> Array:

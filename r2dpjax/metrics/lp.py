@@ -17,9 +17,16 @@ class Lp(TwoBasinMetric):
 
     Its loss is E|noise|^p, which for R²DP is Γ(p + 1) · E[u^-p].
 
-    >>> import r2dpjax as r2
-    >>> print(Lp([1.0, 2.0])(r2.R2DP(r2.Gamma(2.0, 1.0))).round(6))
-    [ 1. inf]
+    Attributes:
+        p: The power, above 0. 1 gives the mean absolute error, and 2 the root mean square.
+
+    Raises:
+        ValueError: If ``p`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(Lp([1.0, 2.0])(r2.R2DP(r2.Gamma(2.0, 1.0))).round(6))
+        [ 1. inf]
     """
 
     p: Parameter = parameter("p", POSITIVE)

@@ -17,13 +17,24 @@ class Mallows(SampledMetric):
 
     That is the Wasserstein distance of order p between the two empirical distributions.
 
-    ``prior`` is a sample like the one to be released, such as a degree sequence. **It must be
-    public**: the law is published, and one tuned on private data leaks that data. By default
-    ``draws`` makes about 16,000 noise values in all.
+    **The prior must be public**: the law is published, and one tuned on private data leaks that
+    data.
 
-    >>> import r2dpjax as r2
-    >>> print(Mallows(1, prior=[0.0, 100.0, 200.0])(r2.Laplace(2.0)).round(2))
-    0.5
+    Args:
+        p: The order of the distance, above 0.
+        prior: A sample like the one to be released, such as a degree sequence. It is a vector of
+            up to 2^20 finite numbers.
+        draws: How many noisy samples are averaged. The default makes about 16,000 noise values in
+            all, and the limit is 2^23 values.
+        key: For the simulated noise. The default is a fixed key.
+
+    Raises:
+        ValueError: If a number is out of range, or ``prior`` is not such a vector.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(Mallows(1, prior=[0.0, 100.0, 200.0])(r2.Laplace(2.0)).round(2))
+        0.5
     """
 
     p: Parameter = parameter("p", POSITIVE)

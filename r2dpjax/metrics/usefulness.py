@@ -17,9 +17,16 @@ class Usefulness(TwoBasinMetric):
 
     Its loss is the chance of a miss, 1 minus the value.
 
-    >>> import r2dpjax as r2
-    >>> print(Usefulness(0.1)(r2.Laplace(5.0)).round(4))
-    0.3935
+    Attributes:
+        gamma: The largest error that is still useful, in the query's units.
+
+    Raises:
+        ValueError: If ``gamma`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(Usefulness(0.1)(r2.Laplace(5.0)).round(4))
+        0.3935
     """
 
     gamma: Parameter = parameter("gamma", POSITIVE)

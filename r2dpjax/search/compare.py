@@ -25,7 +25,27 @@ _TIE = 1e-7
 
 
 class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
-    """A `Solution` for each kind of mechanism, by name. Printing it gives a table."""
+    """A `Solution` for each kind of mechanism, by name, as `compare` returns it.
+
+    It is a read-only mapping, and printing it gives a table.
+
+    Attributes:
+        metric: The metric that every row is measured by.
+        names: The names of the rows, in order.
+        solutions: The solution of each row, in the same order.
+        max_rms: The cap on the root mean square of the noise, or None.
+
+    Raises:
+        KeyError: If it is indexed by a name that is not one of its rows.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> rows = compare(r2.Usefulness(0.1), epsilon=5.0, family=None)
+        >>> print(rows.winner, rows["laplace"].value.round(4))
+        staircase_tuned 0.3935
+        >>> rows.label("best_r2dp")
+        'R²DP, best of all laws'
+    """
 
     metric: Metric
     names: tuple[str, ...] = eqx.field(static=True)
@@ -62,7 +82,17 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
         return winner if winner.ndim else str(winner)
 
     def label(self, name: str) -> str:
-        """Return a row's name in words."""
+        """Return a row's name in words.
+
+        Args:
+            name: One of ``names``.
+
+        Returns:
+            A label for a table or a legend. It says "best of all" only if the row is certified.
+
+        Raises:
+            KeyError: If there is no such row.
+        """
         row = ROWS[name]
         return row.label if np.any(self[name].certified) else row.unproved_label or row.label
 
@@ -105,17 +135,42 @@ def compare(
 
     With ``noise="integer"`` the rows are instead ``discrete_laplace``, ``discrete_gaussian`` and
     ``best_integer``. The best of all noise keeps to ``max_rms``, and no row that is over it wins.
-    The other arguments are those of `optimize`.
 
-    >>> import r2dpjax as r2
-    >>> compare(r2.Usefulness(0.1), epsilon=5.0, family=None)
-                           value   epsilon   rms error
-    laplace             0.393469         5      0.2828
-    best_r2dp           0.660051         5      0.6711
-    staircase_l1        0.919883         5      0.1925
-    staircase_l2        0.661088         5      0.1724
-    staircase_tuned     0.936473         5      0.1796  <- winner
-    best_any            0.936473         5      0.1796
+    Args:
+        metric: A metric, or any JAX function of a mechanism, which is minimized.
+        epsilon: The target, in [1e-6, 100].
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        family: The law class, or tuple of them, for the ``ensemble`` row. The default combines
+            `Gamma`, `Uniform` and `TruncatedNormal`. None leaves the row out, which is faster.
+        delta: Above 0, the guarantee is (``epsilon``, ``delta``)-DP.
+        order: If given, the guarantee is Rényi DP of this order, at most ``epsilon``.
+        compositions: How many uses of the mechanism the guarantee covers.
+        method: How uses are composed under a ``delta``: ``"best"`` or ``"renyi"``.
+        noise: ``"integer"`` compares integer noise. None, `R2DP` and ``"any"`` all give the
+            usual rows.
+        max_rms: A cap on the root mean square of the noise.
+        key: For the starting points and for fresh samples. The default is a fixed key.
+        **search_settings: ``restarts``, ``steps`` and ``optimizer``, as in `optimize`.
+
+    Returns:
+        A `Comparison`, which maps each row's name to its `Solution`.
+
+    Raises:
+        ValueError: If a number is out of range, the arrays do not broadcast, both ``delta`` and
+            ``order`` are given, or ``noise`` is none of the above.
+        TypeError: If ``metric`` is neither a metric nor a function, or ``sensitivity`` is an
+            `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> compare(r2.Usefulness(0.1), epsilon=5.0, family=None)
+                               value   epsilon   rms error
+        laplace             0.393469         5      0.2828
+        best_r2dp           0.660051         5      0.6683
+        staircase_l1        0.919883         5      0.1924
+        staircase_l2        0.661088         5      0.1724
+        staircase_tuned     0.936473         5      0.1796  <- winner
+        best_any            0.936473         5      0.1796
     """
     if noise not in (None, R2DP, "any", "integer"):
         raise ValueError(

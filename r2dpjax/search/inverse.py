@@ -52,12 +52,34 @@ def least_epsilon(
 ) -> Solution:
     """Find the noise that reaches ``value`` of the metric at the least ε, from 1e-6 to 100.
 
-    With an ``order`` that is the least Rényi loss. The arguments are those of `optimize`, and
-    like it this works under jit, grad and vmap. There ε has the derivatives that the value has.
+    With an ``order`` that is the least Rényi loss. Like `optimize`, this works under jit, grad and
+    vmap. There ε has the derivatives that the value has.
 
-    >>> import r2dpjax as r2
-    >>> print(least_epsilon(r2.Usefulness(0.1), 0.95).epsilon.round(3))  # Laplace needs 29.96
-    7.885
+    Args:
+        metric: A metric, or any JAX function of a mechanism, for which lower is better.
+        value: The value that the metric must reach or beat. An array broadcasts.
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        family: The law class, or tuple of them, to search, as in `optimize`.
+        delta: Above 0, the guarantee is (ε, ``delta``)-DP.
+        order: If given, the guarantee is Rényi DP of this order.
+        compositions: How many uses of the mechanism the guarantee covers.
+        method: How uses are composed under a ``delta``: ``"best"`` or ``"renyi"``.
+        key: For the starting points and for fresh samples. The default is a fixed key.
+        **search_settings: ``noise``, ``max_rms``, ``restarts``, ``steps`` and ``optimizer``, as
+            in `optimize`.
+
+    Returns:
+        A `Solution` whose ``epsilon`` is the answer. Its status is `Status.UNREACHABLE` if no ε
+            up to 100 reaches the value.
+
+    Raises:
+        ValueError: If ``value`` is not finite, or for an argument that `optimize` refuses.
+        TypeError: If ``metric`` is neither a metric nor a function, or a setting is unknown.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(least_epsilon(r2.Usefulness(0.1), 0.95).epsilon.round(3))  # Laplace needs 29.96
+        7.885
     """
     guarantee, kind = (delta, order, compositions, method), _kind_of_noise(search_settings)
     problem = make_problem(metric, 1.0, sensitivity, *guarantee, **kind)
@@ -85,12 +107,34 @@ def most_compositions(
 ) -> Solution:
     """Find the noise that reaches ``value`` and can be used most often within ``epsilon``.
 
-    The solution's ``compositions`` is that number, up to 1e9. The arguments are those of
-    `optimize`. The count is taken on the host, so this does not work under jit, grad or vmap.
+    The count is taken on the host, so this does not work under jit, grad or vmap.
 
-    >>> import r2dpjax as r2
-    >>> print(most_compositions(r2.Usefulness(0.1), 0.95, epsilon=100.0).compositions)
-    12.0
+    Args:
+        metric: A metric, or any JAX function of a mechanism, for which lower is better.
+        value: The value that the metric must reach or beat in each use. An array broadcasts.
+        epsilon: The budget for all the uses together, in [1e-6, 100].
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        family: The law class, or tuple of them, to search, as in `optimize`.
+        delta: Above 0, the guarantee is (``epsilon``, ``delta``)-DP.
+        order: If given, the guarantee is Rényi DP of this order, at most ``epsilon``.
+        key: For the starting points and for fresh samples. The default is a fixed key.
+        **search_settings: ``noise``, ``max_rms``, ``restarts``, ``steps`` and ``optimizer``, as
+            in `optimize`.
+
+    Returns:
+        A `Solution` whose ``compositions`` is the number of uses, up to 1e9, and whose
+            ``epsilon`` is what they cost. If not even one use fits, the number is 0 and the
+            status is `Status.UNREACHABLE`.
+
+    Raises:
+        ValueError: If ``value`` is not finite, or for an argument that `optimize` refuses.
+        TypeError: If an argument is traced, ``metric`` is neither a metric nor a function, or a
+            setting is unknown.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(most_compositions(r2.Usefulness(0.1), 0.95, epsilon=100.0).compositions)
+        12.0
     """
     kind = _kind_of_noise(search_settings)
     problem = make_problem(metric, epsilon, sensitivity, delta, order, method="renyi", **kind)

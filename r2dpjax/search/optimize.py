@@ -67,13 +67,24 @@ def optimize(
         optimizer: The inner optax optimizer. The default is Powell-damped BFGS.
         key: For the starting points and for fresh samples. The default is a fixed key.
 
-    >>> import r2dpjax as r2
-    >>> s = optimize(r2.Usefulness(0.1), epsilon=5.0)
-    >>> print(s.value.round(4), s.status.name, s.gap < 1e-8)
-    0.6601 OPTIMAL True
-    >>> s = optimize(r2.Lp(2), epsilon=0.1, order=2, noise="integer")
-    >>> print(s.value.round(6), s.bound_covers, s.gap < 1e-6)
-    3.156269 all integer noise True
+    Returns:
+        A `Solution`. A search that fails does not raise, so check its ``success``.
+
+    Raises:
+        ValueError: If a number is out of range, the arrays do not broadcast, or the keywords do
+            not go together, as ``delta`` and ``order`` do not. A traced number that is out of
+            range gives `Status.INVALID_ARGUMENT` instead.
+        TypeError: If ``metric`` is neither a metric nor a function, or ``sensitivity`` is an
+            `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> s = optimize(r2.Usefulness(0.1), epsilon=5.0)
+        >>> print(s.value.round(4), s.status.name, s.gap < 1e-8)
+        0.6601 OPTIMAL True
+        >>> s = optimize(r2.Lp(2), epsilon=0.1, order=2, noise="integer")
+        >>> print(s.value.round(6), s.bound_covers, s.gap < 1e-6)
+        3.156269 all integer noise True
     """
     refuse_cap(noise, max_rms)
     guarantee = delta, order, compositions, method

@@ -19,7 +19,22 @@ R2DP_NOISE = "R²DP noise"
 
 
 class Status(enum.IntEnum):
-    """How the search for one problem ended. The first three and the last are usable."""
+    """How the search for one problem ended. The first three and the last are usable.
+
+    Attributes:
+        OPTIMAL: A certificate shows that no noise of the class searched does better.
+        CONVERGED: The search reached a local optimum.
+        STEP_LIMIT: The mechanism meets the guarantee, but more steps may improve it.
+        INVALID_ARGUMENT: A traced argument, or a value on a sweep's axis, is out of range.
+        NO_FINITE_VALUE: The metric is not finite for any law tried.
+        NOT_CALIBRATED: No law tried was shown to meet the guarantee, or one beat the bound.
+        UNREACHABLE: The required value cannot be reached.
+        TOO_LARGE: The noise does not fit a table, so the result is classic noise with no bound.
+
+    Examples:
+        >>> print(Status(1).name, Status.CONVERGED.message)
+        CONVERGED The search reached a local optimum.
+    """
 
     OPTIMAL = 0
     CONVERGED = 1
@@ -67,6 +82,12 @@ class Solution(eqx.Module):
         compositions: How many uses of the mechanism ``epsilon`` covers.
         code: The `Status` as an integer.
         searched: The class of noise that was searched, in words.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> s = r2.optimize(r2.Usefulness(0.1), epsilon=5.0)
+        >>> print(s.success, s.value.round(4), type(s.mechanism.law).__name__, s.bound_covers)
+        True 0.6601 TwoPoint R²DP noise
     """
 
     mechanism: Mechanism
@@ -82,7 +103,18 @@ class Solution(eqx.Module):
 
     @staticmethod
     def is_usable(code: Any) -> Any:
-        """Say whether a `Status`, or each of an array of them, comes with a mechanism."""
+        """Say whether a `Status`, or each of an array of them, comes with a mechanism.
+
+        Args:
+            code: A `Status`, or an array of their integers.
+
+        Returns:
+            A boolean, or an array of them.
+
+        Examples:
+            >>> print(Solution.is_usable(Status.STEP_LIMIT), Solution.is_usable(Status.UNREACHABLE))
+            True False
+        """
         return (code <= Status.STEP_LIMIT.value) | (code == Status.TOO_LARGE.value)
 
     @property

@@ -69,15 +69,38 @@ def sweep(
 
     Args:
         metric: A metric class, or a function that builds a metric from ``parameters``.
+        epsilon: A target in [1e-6, 100], or a list of them.
+        sensitivity: A number in [1e-12, 1e12], or a list of them.
+        family: The law class, or tuple of them, to search, as in `optimize`.
+        delta: One number. Above 0, the guarantee is (``epsilon``, ``delta``)-DP.
+        order: One number. If given, the guarantee is Rényi DP of this order.
+        compositions: One number: how many uses of the mechanism the guarantee covers.
+        noise: The class of noise to search, as in `optimize`.
+        max_rms: With ``"any"`` or ``"integer"``, one cap on the root mean square of the noise.
+        restarts: The number of starting points, as in `optimize`.
+        steps: The most steps for one start, as in `optimize`.
+        optimizer: The inner optax optimizer, as in `optimize`.
+        key: For the starting points and for fresh samples. The default is a fixed key.
         checkpoint: A folder for finished chunks. The same call then resumes where it stopped.
         chunk_size: How many problems are solved between two checkpoints.
         devices: The local devices to shard over: by default, all of them.
         progress: Whether to draw a progress bar: by default, on a terminal.
+        **parameters: The arguments of ``metric``, each a number or a list of them.
 
-    >>> import r2dpjax as r2
-    >>> grid = sweep(r2.Usefulness, epsilon=[1, 5, 8], sensitivity=[1, 4], gamma=[0.1, 0.4])
-    >>> print(grid.value.shape, grid.value[1, 1, 1].round(4))
-    (3, 2, 2) 0.6601
+    Returns:
+        A `Grid` with a solution for each cell, and its gain over Laplace noise.
+
+    Raises:
+        TypeError: If ``metric`` is an instance and not a class, or a parameter of it is missing.
+        ValueError: If an axis is not a number or a list, the guarantee is given as an array, the
+            grid is too large, or every cell is out of range. Also if ``checkpoint`` holds another
+            sweep or other files, or the processes of a cluster make different calls.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> grid = sweep(r2.Usefulness, epsilon=[1, 5, 8], sensitivity=[1, 4], gamma=[0.1, 0.4])
+        >>> print(grid.value.shape, grid.value[1, 1, 1].round(4))
+        (3, 2, 2) 0.6601
     """
     if isinstance(metric, Metric) or not callable(metric):
         raise TypeError(
