@@ -13,6 +13,7 @@ from r2dpjax.accounting.concentrated import zcdp
 from r2dpjax.accounting.renyi import ORDERS, rdp
 from r2dpjax.accounting.uses import Uses
 from r2dpjax.numerics.checks import POSITIVE, Interval, check, nan_unless, validate
+from r2dpjax.numerics.compilation import job
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.roots import implicit, last_below
@@ -125,8 +126,9 @@ def calibrate(
     numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
     shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
     if is_concrete(uses, target):
-        factor = jnp.exp(_log_factor(uses, target, shape))
-        _refuse_failure(np.isnan(factor), uses, target)
+        with job(small=False):  # even one target takes a dozen runs of the accountant
+            factor = jnp.exp(_log_factor(uses, target, shape))
+            _refuse_failure(np.isnan(factor), uses, target)
     else:
         factor = nan_unless(_traced_factor(uses, target, shape), valid)
     if isinstance(mechanism, list | tuple):

@@ -20,9 +20,10 @@ from r2dpjax.accounting.distribution import Composition
 from r2dpjax.accounting.losses import Losses, tabulate
 from r2dpjax.accounting.uses import Uses, groups
 from r2dpjax.numerics.batches import map_members, member
+from r2dpjax.numerics.compilation import job
 from r2dpjax.numerics.kernels import kernel, trusted, widen
 from r2dpjax.numerics.sequential import each_in_turn, solve_in_turn
-from r2dpjax.numerics.threads import in_threads
+from r2dpjax.numerics.threads import in_threads, side_by_side
 from r2dpjax.numerics.tracing import is_concrete
 from r2dpjax.numerics.types import Shape
 
@@ -66,7 +67,10 @@ def compose(
     def answer(position: int) -> float:
         index = tuple(map(int, np.unravel_index(position, shape)))
         one = member(problem, shape, index)
-        found = _concrete(route, renyi, one) if together is None else float(together[index])
+        if together is None:
+            found = _concrete(route, renyi, one, first=position == 0)
+        else:
+            found = float(together[index])
         delta = float(one[1]) if route.delta_is_given else found
         whole = all(float(count).is_integer() for _, count in one[0])
         if whole and (delta < TINY_DELTA or (vectors and _can_spread(one[0]))):
@@ -75,8 +79,9 @@ def compose(
 
     # The first call compiles, which the threads would each do again.
     count = math.prod(shape)
-    answers = [answer(0)] if count else []
-    answers += in_threads(answer, range(1, count)) if count > 1 else []
+    with job(small=shape == ()):
+        answers = [answer(0)] if count else []
+        answers += in_threads(answer, range(1, count)) if count > 1 else []
     return jnp.asarray(np.reshape(answers, shape))
 
 
@@ -85,12 +90,14 @@ def _can_spread(uses: Uses) -> bool:
         return any(mechanism.pair().can_spread() for mechanism, _ in uses)
 
 
-def _concrete(route: Distributions, renyi: Route | None, problem: Problem) -> float:
+def _concrete(route: Distributions, renyi: Route | None, problem: Problem, first: bool) -> float:
     """Solve one problem by separate programs, of which mechanisms and batches share the largest."""
     uses, given = problem
+    tasks: list[Callable[[], Array]] = [lambda: route.find(tabulate(uses), given).value]
+    if renyi is not None:
+        tasks.insert(0, lambda: renyi(uses, given))
     with trusted():
-        found = route.find(tabulate(uses), given).value
-        return float(found if renyi is None else np.minimum(found, renyi(uses, given)))
+        return float(np.min(side_by_side(*tasks) if first else [task() for task in tasks]))
 
 
 @kernel()

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from r2dpjax.numerics.checks import Interval, Rule, as_real, nan_unless, validate
+from r2dpjax.numerics.compilation import compiled, job
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.tracing import is_traced
 from r2dpjax.numerics.types import Mask
@@ -63,7 +64,7 @@ def kernel(**allowed: Interval) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
-        compiled = eqx.filter_jit(function)
+        program = compiled(function)
 
         @float64
         @functools.wraps(function)
@@ -79,7 +80,7 @@ def kernel(**allowed: Interval) -> Callable[[F], F]:
             if not _trusted.get():
                 valid = valid & validate((args, kwargs))
             with trusted():
-                return nan_unless(compiled(*args, **kwargs), valid)
+                return nan_unless(program(*args, **kwargs), valid)
 
         return cast(F, wrapper)
 
@@ -91,7 +92,7 @@ def sampler(method: F) -> F:
 
     @kernel()
     @functools.wraps(method)
-    def compiled(*args: Any) -> Any:
+    def draw(*args: Any) -> Any:
         with warnings.catch_warnings():  # TFP's own use of deprecated JAX behaviour
             warnings.filterwarnings("ignore", "shape requires ndarray", DeprecationWarning)
             return method(*args)
@@ -103,6 +104,7 @@ def sampler(method: F) -> F:
         sizes = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))
         if any(size < 0 for size in sizes):
             raise ValueError(f"shape must hold sizes of 0 or more, got {shape!r}")
-        return compiled(self, key, sizes)
+        with job(small=False):  # its arguments are small, whatever it draws
+            return draw(self, key, sizes)
 
     return cast(F, wrapper)

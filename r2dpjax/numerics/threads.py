@@ -1,6 +1,7 @@
 """Spread many small compiled calls over the cores."""
 
 import concurrent.futures
+import contextvars
 import os
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -14,12 +15,12 @@ T = TypeVar("T")
 
 def in_threads(work: Callable[[int], T], items: Iterable[int]) -> list[T]:
     """Map over all cores, which XLA would not use for arrays that are this small."""
-    device = jax.default_device.value
+    device, context = jax.default_device.value, contextvars.copy_context()
 
     def run(item: int) -> T:
         # JAX keeps its settings for each thread, and a new one starts from the global ones.
         with library_settings(), jax.default_device(device):
-            return work(item)
+            return context.copy().run(work, item)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Twice as many threads keep a core busy while a call is prepared or fetched.
@@ -29,3 +30,8 @@ def in_threads(work: Callable[[int], T], items: Iterable[int]) -> list[T]:
         return list(pool.map(run, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(*tasks: Callable[[], T]) -> list[T]:
+    """Run independent tasks at once, so that one is traced while another is compiled."""
+    return in_threads(lambda index: tasks[index](), range(len(tasks)))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jax import Array
 
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
+from r2dpjax.numerics.compilation import job
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.search.execution.chunks import solve_batch
@@ -111,9 +112,10 @@ def solve(
     if not solver.takes(problem):
         raise ValueError(f"{type(solver).__name__} does not take this problem: choose another")
     batch, key = flatten(problem), as_key(key)
-    if isinstance(solver, BestNoise):
-        return solver.solve(batch, key, method, rivals=rivals)
-    tight = needs_tightening(batch, method)
-    solution = solve_batch(batch, solver, key)
-    solution = tighten(batch, solver, solution, key) if tight else solution
+    with job(small=batch.shape == ()):
+        if isinstance(solver, BestNoise):
+            return solver.solve(batch, key, method, rivals=rivals)
+        tight = needs_tightening(batch, method)
+        solution = solve_batch(batch, solver, key)
+        solution = tighten(batch, solver, solution, key) if tight else solution
     return named(solution, solver, problem)

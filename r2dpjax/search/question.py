@@ -12,6 +12,7 @@ from jax import Array
 
 from r2dpjax.mechanisms import Laplace
 from r2dpjax.numerics.checks import FINITE, check
+from r2dpjax.numerics.compilation import job
 from r2dpjax.numerics.host_roots import last_feasible
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.numerics.tracing import array_module, frozen
@@ -74,6 +75,10 @@ class Question:
 
     def answer(self, easy: float, hard: float) -> Solution:
         """Move the unknown's logarithm from ``easy`` toward ``hard``, and solve there."""
+        with job(small=self.batch.shape == ()):
+            return self._answer(easy, hard)
+
+    def _answer(self, easy: float, hard: float) -> Solution:
         # Values that rest on a local search are too rough for more digits.
         halvings = 38 if isinstance(self.solver, Solver) and self.solver.finds_exact_optimum else 24
         found: Array | np.ndarray

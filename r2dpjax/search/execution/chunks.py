@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from r2dpjax.numerics.compilation import is_small
 from r2dpjax.numerics.padding import padded
 from r2dpjax.numerics.threads import in_threads
 from r2dpjax.search.execution.program import solve_cases
@@ -17,7 +18,8 @@ from r2dpjax.search.solvers.base import Solver
 def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:
     """Solve a batch of any size, and give the solution the batch's shape."""
     cases, shared, shape = batch
-    count, size = len(cases.valid), solver.call_size(shared)
+    count = len(cases.valid)
+    size = 1 if count == 1 and is_small(cases) else solver.call_size(shared)
     if count == 0:
         one = jax.tree.map(lambda x: np.ones(1, x.dtype), cases)
         empty = jax.eval_shape(lambda: solve_cases(one, shared, solver, key))

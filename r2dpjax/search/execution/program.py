@@ -1,9 +1,9 @@
 """The compiled program: search approximately, then check conservatively."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.numerics.compilation import compiled
 from r2dpjax.numerics.kernels import trusted
 from r2dpjax.search.execution.derivatives import withhold
 from r2dpjax.search.execution.keys import split_key
@@ -13,7 +13,7 @@ from r2dpjax.search.solution import Solution
 from r2dpjax.search.solvers.base import Problems, Proposal, Solver
 
 
-@eqx.filter_jit
+@compiled
 def solve_cases(
     cases: Problem, shared: Problem, solver: Solver, key: Array, *, differentiable: bool = False
 ) -> Solution:

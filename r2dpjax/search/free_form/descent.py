@@ -6,7 +6,6 @@ largest shift is its worst, and the accountant checks what comes of it.
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -17,6 +16,7 @@ from r2dpjax.accounting.losses import Losses, Term
 from r2dpjax.mechanisms import FreeForm
 from r2dpjax.mechanisms.free_form import Tabulated
 from r2dpjax.metrics.base import LevelMetric
+from r2dpjax.numerics.compilation import compiled
 from r2dpjax.numerics.kernels import trusted
 from r2dpjax.pairs.shifted_table import ShiftedTablePair
 from r2dpjax.search.free_form.target import uses_of
@@ -29,7 +29,7 @@ _FIRST_STEP, _LAST_STEP = 0.03, 0.01
 """Adam's first step as a share of a typical fall between cells, and its last as a share of that."""
 
 
-@eqx.filter_jit
+@compiled
 def descend(problem: Problem, start: Tabulated) -> Tabulated:
     """Return the best table that was seen on the way down from ``start``."""
     guarantee, metric = problem.guarantee, problem.metric

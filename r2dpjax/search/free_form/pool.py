@@ -12,6 +12,7 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Lp
+from r2dpjax.numerics.compilation import compiled
 from r2dpjax.numerics.kernels import trusted
 from r2dpjax.search.assorted import gather
 from r2dpjax.search.final_check import OPTIMAL_GAP, mask_failures
@@ -22,7 +23,7 @@ _TIE = 1e-9
 """A later offer must be better by this much, in the log-loss, to replace an earlier one."""
 
 
-@eqx.filter_jit
+@compiled
 def for_each_case(function: Callable[..., Array], shared: Problem, *rows: Any) -> Array:
     """Call ``function(problem, *row)`` on a batch's cases, which come first among ``rows``."""
     with trusted():
