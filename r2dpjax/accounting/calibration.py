@@ -104,18 +104,22 @@ def calibrate(
 
     Returns:
         A mechanism of the same kind, or a list of them. Its cost is at most the target, and
-        within 2e-7 of it unless the cost jumps there.
+            within 2e-7 of it unless the cost jumps there.
 
     Raises:
         ValueError: If no amount of this noise meets the target, or every amount does. Under a
-            transformation the result is NaN instead.
+            transformation the result is NaN instead. Also if a number is out of range, or the
+            target is not one of ``epsilon`` and ``rho``, with the keywords that go with it.
+        TypeError: If ``mechanism`` is not a mechanism, or is your own and lacks
+            ``with_less_noise`` or a privacy guarantee.
 
-    >>> import r2dpjax as r2
-    >>> print(calibrate(r2.Gaussian(1.0), epsilon=1.0, delta=1e-5).sigma.round(4))
-    3.7306
-    >>> step = r2.Subsampled(r2.Gaussian(1.0), probability=0.01)
-    >>> print(calibrate(step, 2.0, 1e-5, compositions=1000).mechanism.sigma.round(3))
-    0.959
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(calibrate(r2.Gaussian(1.0), epsilon=1.0, delta=1e-5).sigma.round(4))
+        3.7306
+        >>> step = r2.Subsampled(r2.Gaussian(1.0), probability=0.01)
+        >>> print(calibrate(step, 2.0, 1e-5, compositions=1000).mechanism.sigma.round(3))
+        0.959
     """
     uses, valid = as_uses(mechanism, compositions, "best")
     if not uses:

@@ -93,9 +93,14 @@ def zcdp(mechanism: AbstractMechanism) -> Array:
     Returns:
         ρ, with first derivatives. It is inf if none is known, as for `TruncatedLaplace`.
 
-    >>> import r2dpjax as r2
-    >>> print(zcdp(r2.Gaussian(2.0)).round(6), zcdp(r2.Laplace(1.0)).round(4))
-    0.125 0.3679
+    Raises:
+        TypeError: If ``mechanism`` is not a mechanism, or has no privacy guarantee.
+        ValueError: If a parameter is out of range. A traced one gives NaN instead.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(zcdp(r2.Gaussian(2.0)).round(6), zcdp(r2.Laplace(1.0)).round(4))
+        0.125 0.3679
     """
     valid = accountable(mechanism)
     return refuse_nan(nan_unless(_zcdp(without_sure_sampling(mechanism)), valid))

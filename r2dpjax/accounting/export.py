@@ -29,13 +29,27 @@ def pld(mechanism: AbstractMechanism, discretization: float = 1e-4) -> "PrivacyL
     """Return a pessimistic ``PrivacyLossDistribution`` of the dp_accounting package.
 
     Its δ is at least the true one at every ε. It composes with any other that has the same
-    ``discretization``, and the default is dp_accounting's own. Its ``compose`` and
-    ``self_compose`` charge their own rounding, which that package's distributions do not.
+    ``discretization``. Its ``compose`` and ``self_compose`` charge their own rounding, which that
+    package's distributions do not.
 
-    >>> import r2dpjax as r2
-    >>> steps = pld(r2.R2DP(r2.Gamma(4.0, 0.02))).self_compose(100)
-    >>> print(round(steps.get_epsilon_for_delta(1e-6), 2))
-    3.73
+    Args:
+        mechanism: One mechanism, not a batch.
+        discretization: The step of the grid of privacy losses. The default is dp_accounting's own.
+
+    Returns:
+        The distribution of one use.
+
+    Raises:
+        ValueError: For a batch, a ``discretization`` that is not positive, or one so fine that the
+            grid would be too long.
+        TypeError: If an argument is traced, or ``mechanism`` has no privacy guarantee.
+        FloatingPointError: If the distribution of a vector's loss could not be bounded.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> steps = pld(r2.R2DP(r2.Gamma(4.0, 0.02))).self_compose(100)
+        >>> print(round(steps.get_epsilon_for_delta(1e-6), 2))
+        3.73
     """
     # dp_accounting is slow to import.
     from dp_accounting.pld.privacy_loss_distribution import PrivacyLossDistribution

@@ -49,9 +49,22 @@ def tradeoff(mechanism: AbstractMechanism, alpha: ArrayLike) -> Array:
     1 - alpha. The result is rounded down. It is exact for a scalar sensitivity and for plain
     Gaussian noise; for other vectors it is a lower bound, computed on the host.
 
-    >>> import r2dpjax as r2
-    >>> print(tradeoff(r2.Laplace(1.0), [0.1, 0.5]).round(6))
-    [0.728172 0.18394 ]
+    Args:
+        mechanism: A mechanism, or a batch of them.
+        alpha: False-positive rates in [0, 1], which broadcast against the batch.
+
+    Returns:
+        The false-negative rate at each ``alpha``.
+
+    Raises:
+        ValueError: If ``alpha`` or a parameter is out of range. A traced one gives NaN instead.
+        TypeError: If ``mechanism`` has no privacy guarantee, or if an argument is traced where the
+            curve is computed on the host.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(tradeoff(r2.Laplace(1.0), [0.1, 0.5]).round(6))
+        [0.728172 0.18394 ]
     """
     valid = accountable(mechanism)
     alpha = check("alpha", alpha, PROBABILITY)

@@ -23,12 +23,22 @@ _SUM_TOLERANCE = 1e-6
 class Mixture(Law):
     """The rate is drawn from ``laws[i]`` with probability ``probs[i]``: M = Σ probs[i] · M_i.
 
-    In a batch, the last axis of ``probs`` runs over the laws. A draw jumps as ``probs`` moves, so
-    the derivative of `sample` in it is NaN.
+    A draw jumps as ``probs`` moves, so the derivative of `sample` in it is NaN.
 
-    >>> import r2dpjax as r2
-    >>> print(Mixture([0.5, 0.5], [r2.PointMass(1.0), r2.Gamma(3.0, 1.0)]).mean())
-    2.0
+    Args:
+        probs: A probability for each law. They must add up to 1, within 1e-6. In a batch, the last
+            axis runs over the laws.
+        laws: A list or tuple of one or more laws.
+
+    Raises:
+        ValueError: If the probabilities are negative or do not add up to 1, or there is not one
+            for each law.
+        TypeError: If ``laws`` is not a list or tuple of laws.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(Mixture([0.5, 0.5], [r2.PointMass(1.0), r2.Gamma(3.0, 1.0)]).mean())
+        2.0
     """
 
     probs: Parameter = eqx.field(metadata={"event_ndim": 1})

@@ -29,8 +29,16 @@ class NoncentralChi2(Law):
     It has a pole at t = 1/2. It has no scale parameter, so the optimizer returns it inside a
     one-term `LinearCombination`.
 
-    >>> print(NoncentralChi2(df=7.0, noncentrality=1.5).mean())
-    8.5
+    Attributes:
+        df: The degrees of freedom, above 0. They need not be whole.
+        noncentrality: 0 or more. The mean rate is ``df + noncentrality``.
+
+    Raises:
+        ValueError: If a parameter is out of range or not finite.
+
+    Examples:
+        >>> print(NoncentralChi2(df=7.0, noncentrality=1.5).mean())
+        8.5
     """
 
     df: Parameter = parameter("df", POSITIVE)

@@ -15,8 +15,15 @@ from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 class PointMass(Law):
     """The rate is always ``value``, so K(t) = value · t and the noise is plain Laplace.
 
-    >>> print(PointMass(1.5).log_mgf(-2.0))
-    -3.0
+    Attributes:
+        value: The rate, which is 1 over the Laplace scale.
+
+    Raises:
+        ValueError: If ``value`` is not positive and finite.
+
+    Examples:
+        >>> print(PointMass(1.5).log_mgf(-2.0))
+        -3.0
     """
 
     value: Parameter = parameter("value", POSITIVE)

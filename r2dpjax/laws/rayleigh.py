@@ -17,8 +17,15 @@ from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 class Rayleigh(Law):
     """The Rayleigh law, of density (u / scale²) · exp(-u² / (2 scale²)).
 
-    >>> print(Rayleigh(scale=1.0).mean().round(6))
-    1.253314
+    Attributes:
+        scale: The most likely rate.
+
+    Raises:
+        ValueError: If ``scale`` is not positive and finite.
+
+    Examples:
+        >>> print(Rayleigh(scale=1.0).mean().round(6))
+        1.253314
     """
 
     scale: Parameter = parameter("scale", POSITIVE)

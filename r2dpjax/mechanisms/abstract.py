@@ -31,13 +31,14 @@ class AbstractMechanism(Checked):
     mechanism may have changed its outputs, so it gets none of that mechanism's `guarantee_hooks`.
     To keep one, define it again and return ``super()``'s.
 
-    >>> import r2dpjax as r2
-    >>> class Leaky(AbstractMechanism):  # tells the truth once in a thousand, else nothing
-    ...     batch_shape = ()
-    ...     def pair(self):
-    ...         return r2.DiscretePair([0.001, 0.999, 0.0], [0.0, 0.999, 0.001])
-    >>> print(r2.epsilon(Leaky()), r2.delta(Leaky(), 1.0))
-    inf 0.001
+    Examples:
+        >>> import r2dpjax as r2
+        >>> class Leaky(AbstractMechanism):  # tells the truth once in a thousand, else nothing
+        ...     batch_shape = ()
+        ...     def pair(self):
+        ...         return r2.DiscretePair([0.001, 0.999, 0.0], [0.0, 0.999, 0.001])
+        >>> print(r2.epsilon(Leaky()), r2.delta(Leaky(), 1.0))
+        inf 0.001
     """
 
     guarantee_hooks: ClassVar[tuple[str, ...]] = ("pair", "exact_sampler", "privacy_map")
@@ -65,7 +66,14 @@ class AbstractMechanism(Checked):
         """The shape of a batch of mechanisms, or () for a single one."""
 
     def pair(self) -> Pair:
-        """Return the worst pair of output distributions for one use, by JAX operations."""
+        """Return the worst pair of output distributions for one use, by JAX operations.
+
+        Returns:
+            A `Pair`, from which the accountants compute every guarantee.
+
+        Raises:
+            TypeError: If the class has not written this method, or has lost its parent's.
+        """
         self._refuse("privacy guarantee", "pair")
 
     def accounting_rules(self) -> Iterator[Rule]:
@@ -93,7 +101,22 @@ class AbstractMechanism(Checked):
         )
 
     def with_less_noise(self, factor: Numeric) -> Self:
-        """Return the same kind of mechanism with about 1/``factor`` times the noise."""
+        """Return the same kind of mechanism with about 1/``factor`` times the noise.
+
+        Args:
+            factor: A positive number. Above 1 it lowers the noise, and so raises the privacy cost.
+
+        Returns:
+            A new mechanism with the same sensitivity. `calibrate` searches over these.
+
+        Raises:
+            TypeError: If the class has not written this method.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> r2.Gaussian(4.0).with_less_noise(2.0)
+            Gaussian(sigma=2.0, sensitivity=1.0)
+        """
         self._refuse("way to be calibrated", "with_less_noise")
 
     def _refuse(self, what: str, hook: str) -> NoReturn:

@@ -18,14 +18,18 @@ class ApproximateDP(AbstractMechanism):
 
     It costs what the worst such mechanism costs. It adds no noise, so it cannot be released.
 
-    Args:
+    Attributes:
         epsilon: 0 or more.
-        delta: In [0, 1).
+        delta: In [0, 1), and by default 0.
 
-    >>> import r2dpjax as r2
-    >>> steps = [ApproximateDP(0.5, 1e-7), r2.Gaussian(5.0)]
-    >>> print(r2.epsilon(steps, delta=1e-6).round(3))
-    1.318
+    Raises:
+        ValueError: If a parameter is out of range or not finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> steps = [ApproximateDP(0.5, 1e-7), r2.Gaussian(5.0)]
+        >>> print(r2.epsilon(steps, delta=1e-6).round(3))
+        1.318
     """
 
     epsilon: Parameter = parameter("epsilon", NON_NEGATIVE)

@@ -30,12 +30,20 @@ class DiscreteGaussian(IntegerMechanism):
     """Integer noise whose mass at k is proportional to e^(-k²/(2 · sigma²)).
 
     It has the zCDP of `Gaussian` noise, and no pure ε. Its standard deviation is a little under
-    ``sigma``: by 1e-7 at 1, and by 7% at 0.5. The sensitivity must be whole, and `release` takes
-    only values of an integer type.
+    ``sigma``: by 1e-7 at 1, and by 7% at 0.5. `release` takes only values of an integer type.
 
-    >>> import r2dpjax as r2
-    >>> print(r2.epsilon(DiscreteGaussian(5.0), delta=1e-6, compositions=10).round(3))
-    2.921
+    Attributes:
+        sigma: The scale of the noise, above 0.
+        sensitivity: A whole number, by default 1, or a `VectorSensitivity` of whole numbers.
+
+    Raises:
+        ValueError: If a number is not positive and finite, or the sensitivity is not whole.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(r2.epsilon(DiscreteGaussian(5.0), delta=1e-6, compositions=10).round(3))
+        2.921
     """
 
     sigma: Parameter = parameter("sigma", POSITIVE)

@@ -23,11 +23,21 @@ from r2dpjax.pairs.discrete_laplace import DiscreteLaplacePair, SpreadDiscreteLa
 class DiscreteLaplace(IntegerMechanism):
     """Integer noise whose mass at k is proportional to e^(-|k| · epsilon/sensitivity).
 
-    At sensitivity 1 no integer noise has less error under pure ε. The sensitivity must be whole,
-    and for a vector its ``l1`` sets the scale. `release` takes only values of an integer type.
+    At sensitivity 1 no integer noise has less error under pure ε. `release` takes only values of
+    an integer type.
 
-    >>> print(DiscreteLaplace(1.0).cdf([-1, 0]).round(6))
-    [0.268941 0.731059]
+    Attributes:
+        epsilon: The pure ε of one use, above 0.
+        sensitivity: A whole number, by default 1, or a `VectorSensitivity` of whole numbers, whose
+            ``l1`` then sets the scale.
+
+    Raises:
+        ValueError: If a number is not positive and finite, or the sensitivity is not whole.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> print(DiscreteLaplace(1.0).cdf([-1, 0]).round(6))
+        [0.268941 0.731059]
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)

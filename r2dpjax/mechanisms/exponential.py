@@ -45,10 +45,20 @@ class R2DPExponential(AbstractMechanism):
     Unlike there, adding a constant to every loss changes the probabilities. Subtracting the
     smallest loss, which depends on the data, can double the sensitivity.
 
-    >>> import r2dpjax as r2
-    >>> m = R2DPExponential(r2.Gamma(1.0, 1.0))
-    >>> print(m.probs([0.0, 1.0, 1.0]), r2.epsilon(m).round(6))
-    [0.5  0.25 0.25] 1.386294
+    Attributes:
+        law: The `Law` whose MGF weighs the candidates. `release` needs one with finitely many
+            rates: a `PointMass`, a `TwoPoint` or a `Mixture` of them.
+        sensitivity: The most that one person changes any loss. By default it is 1.
+
+    Raises:
+        TypeError: If ``law`` is not a law.
+        ValueError: If ``sensitivity`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> m = R2DPExponential(r2.Gamma(1.0, 1.0))
+        >>> print(m.probs([0.0, 1.0, 1.0]), r2.epsilon(m).round(6))
+        [0.5  0.25 0.25] 1.386294
     """
 
     law: Law
@@ -66,7 +76,20 @@ class R2DPExponential(AbstractMechanism):
     def log_probs(self, losses: ArrayLike) -> Array:
         """Return each candidate's log-probability.
 
-        Candidates run along the last axis, and the other axes broadcast against the batch.
+        Args:
+            losses: Finite numbers, 0 or more. Candidates run along the last axis, and the other
+                axes broadcast against the batch.
+
+        Returns:
+            The log-probabilities, with the candidates along the last axis.
+
+        Raises:
+            ValueError: If there is no candidate, or a loss is out of range. A traced one gives NaN.
+
+        Examples:
+            >>> import r2dpjax as r2
+            >>> print(R2DPExponential(r2.Gamma(1.0, 1.0)).log_probs([0.0, 1.0, 1.0]).round(4))
+            [-0.6931 -1.3863 -1.3863]
         """
         losses = as_real("losses", losses)
         if losses.ndim == 0 or losses.shape[-1] == 0:
@@ -82,15 +105,44 @@ class R2DPExponential(AbstractMechanism):
 
     @float64
     def probs(self, losses: ArrayLike) -> Array:
-        """Return each candidate's probability, arranged as in `log_probs`."""
+        """Return each candidate's probability.
+
+        Args:
+            losses: Finite numbers, 0 or more, arranged as in `log_probs`.
+
+        Returns:
+            Probabilities that add up to 1 along the last axis.
+
+        Raises:
+            ValueError: If there is no candidate, or a loss is out of range. A traced one gives NaN.
+        """
         return jnp.exp(self.log_probs(losses))
 
     @float64
     def sample(self, key: Array, losses: ArrayLike, shape: Shape = ()) -> Array:
-        """Draw indices of candidates, of shape ``shape + log_probs(losses).shape[:-1]``.
+        """Draw candidates, for simulation only.
 
-        This is for simulation only: a JAX key is no secret, and floating point rounds tiny
-        probabilities to 0. Traced losses that are out of range give the index -1.
+        A JAX key is no secret, and floating point rounds tiny probabilities to 0, so use `release`
+        on real data.
+
+        Args:
+            key: A JAX key.
+            losses: Finite numbers, 0 or more, arranged as in `log_probs`.
+            shape: How many choices to draw from each list of candidates.
+
+        Returns:
+            Indices of shape ``shape + log_probs(losses).shape[:-1]``. Traced losses that are out
+                of range give the index -1.
+
+        Raises:
+            ValueError: If there is no candidate, a loss is out of range, or a size is negative.
+            TypeError: If ``key`` is not a JAX key.
+
+        Examples:
+            >>> import jax, r2dpjax as r2
+            >>> m = R2DPExponential(r2.Gamma(1.0, 1.0))
+            >>> m.sample(jax.random.key(0), [0.0, 1.0, 1.0], shape=5).shape
+            (5,)
         """
         return _Choice(self.log_probs(losses)).sample(key, shape)
 

@@ -136,7 +136,7 @@ class FreeForm(Tabulated):
     ``optimize(..., noise="any")`` designs one. It need not be unimodal: the accounting covers
     every shift up to the sensitivity. For a vector, each of ``l0`` entries may move by ``linf``.
 
-    Args:
+    Attributes:
         log_weights: The log-density in each cell from 0 outward, up to a constant. They run along
             the last axis, and there may be up to 65,536.
         decay: Past the table, the log-density falls by this much from each cell to the next.
@@ -145,10 +145,16 @@ class FreeForm(Tabulated):
         sensitivity: A number or a `VectorSensitivity`. The noise scales with it.
         centred: 1 if the first cell lies across 0, and 0 if it starts there.
 
-    >>> import r2dpjax as r2
-    >>> comb = FreeForm([0.0, -2.0, -0.5, -2.5], decay=0.5, cells=2)
-    >>> print(r2.epsilon(comb).round(9))  # half the sensitivity reveals more than all of it
-    2.0
+    Raises:
+        ValueError: If a log-weight is not finite, ``decay`` is not positive, the table or
+            ``cells`` is out of range, or a `VectorSensitivity` has no finite ``l0``.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> comb = FreeForm([0.0, -2.0, -0.5, -2.5, -1.0], decay=0.5, cells=2)
+        >>> print(r2.epsilon(comb).round(9))  # half the sensitivity reveals more than all of it
+        2.0
     """
 
     log_weights: Parameter = _log_weights_field()
@@ -244,17 +250,23 @@ class IntegerFreeForm(IntegerMechanism, Tabulated):
     It need not be unimodal: the accounting covers every shift up to the sensitivity. `release`
     takes only values of an integer type.
 
-    Args:
+    Attributes:
         log_weights: log P(noise = k) for k = 0, 1 and so on, up to a constant. They run along the
             last axis, and there may be up to 65,536.
         decay: Past the table, the log-mass falls by this much from each integer to the next.
         sensitivity: A whole number, or a `VectorSensitivity` of whole numbers. Above 64, one entry
             can move by at most the table's length, and by at most 1024.
 
-    >>> import r2dpjax as r2
-    >>> flat_top = IntegerFreeForm([0.0, 0.0, -0.5], decay=1.0)
-    >>> print(r2.epsilon(flat_top).round(9), r2.Usefulness(1)(flat_top).round(4))
-    1.0 0.6099
+    Raises:
+        ValueError: If a log-weight is not finite, ``decay`` is not positive, the table is empty or
+            too long, or the sensitivity is not whole or is too large for the table.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> flat_top = IntegerFreeForm([0.0, 0.0, -0.5], decay=1.0)
+        >>> print(r2.epsilon(flat_top).round(9), r2.Usefulness(1)(flat_top).round(4))
+        1.0 0.6099
     """
 
     log_weights: Parameter = _log_weights_field()

@@ -30,10 +30,19 @@ from r2dpjax.pairs.rounding import SMALLEST
 class Gaussian(Mechanism):
     """Normal noise of standard deviation ``sigma``. Its pure ε is inf, so give a δ.
 
-    Its ``sensitivity`` may also be an `L2Sensitivity`.
+    `calibrate` finds the ``sigma`` for a guarantee.
 
-    >>> print(Gaussian(sigma=2.0).cdf(2.0).round(6))
-    0.841345
+    Attributes:
+        sigma: The standard deviation, in the query's units. It is not a multiple of the
+            sensitivity.
+        sensitivity: A positive number, by default 1, a `VectorSensitivity` or an `L2Sensitivity`.
+
+    Raises:
+        ValueError: If a number is not positive and finite.
+
+    Examples:
+        >>> print(Gaussian(sigma=2.0).cdf(2.0).round(6))
+        0.841345
     """
 
     sigma: Parameter = parameter("sigma", POSITIVE)

@@ -72,7 +72,17 @@ class IntegerMechanism(Mechanism):
 
     @kernel(x=NOT_NAN)
     def cdf(self, x: ArrayLike) -> Array:
-        """Return P(noise <= x), with full relative accuracy in the left tail."""
+        """Return P(noise <= x), with full relative accuracy in the left tail.
+
+        Args:
+            x: Real numbers, which broadcast against the batch.
+
+        Returns:
+            The probability at each ``x``.
+
+        Raises:
+            ValueError: If ``x`` is NaN. A traced one gives NaN instead.
+        """
         k = jnp.floor(jnp.asarray(x))
         infinite = jnp.isinf(k)
         magnitude = jnp.where(infinite, 0.0, jnp.where(k < 0, -k - 1, k))
@@ -81,7 +91,17 @@ class IntegerMechanism(Mechanism):
 
     @kernel(q=PROBABILITY)
     def quantile(self, q: ArrayLike) -> Array:
-        """Return the least integer at which `cdf` is at least ``q``."""
+        """Return the least integer at which `cdf` is at least ``q``.
+
+        Args:
+            q: Probabilities in [0, 1], which broadcast against the batch.
+
+        Returns:
+            Whole numbers in float64, or -inf at 0 and inf at 1.
+
+        Raises:
+            ValueError: If ``q`` is out of range. A traced one gives NaN instead.
+        """
         q = jnp.asarray(q)
         end, lower = (q == 0) | (q == 1), q < 0.5
         tail = jnp.where(end, 0.5, 2 * jnp.where(lower, q, 1 - q + 2**-54))

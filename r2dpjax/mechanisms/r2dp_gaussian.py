@@ -43,9 +43,19 @@ class R2DPGaussian(Mechanism):
     Your own law's ``log_mgf`` is called at complex t, so write it with analytic operations.
     Each result is checked along a second path in the complex plane, and is NaN if they differ.
 
-    >>> import r2dpjax as r2
-    >>> print(R2DPGaussian(r2.TwoPoint(0.5, 2.0, 0.25)).cdf(1.0).round(6))
-    0.905803
+    Attributes:
+        law: The `Law` of the rate.
+        sensitivity: A positive number, by default 1, or a `VectorSensitivity`. It sets what the
+            noise costs, and does not scale the noise.
+
+    Raises:
+        TypeError: If ``law`` is not a law, or ``sensitivity`` is an `L2Sensitivity`.
+        ValueError: If ``sensitivity`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(R2DPGaussian(r2.TwoPoint(0.5, 2.0, 0.25)).cdf(1.0).round(6))
+        0.905803
     """
 
     law: Law

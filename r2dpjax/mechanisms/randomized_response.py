@@ -33,9 +33,17 @@ class RandomizedResponse(AbstractMechanism):
     Categories are numbered from 0, and every wrong one is equally likely. The guarantee is for
     replacing one person's one answer.
 
-    >>> import math
-    >>> print(RandomizedResponse(math.log(3)).truth_probability().round(6))
-    0.75
+    Attributes:
+        epsilon: The pure ε of one report, above 0.
+        categories: How many possible answers there are, from 2 to 2^31 - 1. By default it is 2.
+
+    Raises:
+        ValueError: If a parameter is out of range, or ``categories`` is not whole.
+
+    Examples:
+        >>> import math
+        >>> print(RandomizedResponse(math.log(3)).truth_probability().round(6))
+        0.75
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)
@@ -48,15 +56,34 @@ class RandomizedResponse(AbstractMechanism):
 
     @kernel()
     def truth_probability(self) -> Array:
-        """Return the chance that a report is the true category."""
+        """Return the chance that a report is the true category.
+
+        Returns:
+            e^ε / (e^ε + categories - 1), of shape ``batch_shape``.
+        """
         return jax.nn.sigmoid(self.epsilon - math.log(self.categories - 1))
 
     @float64
     def sample(self, key: Array, values: ArrayLike, shape: Shape = ()) -> Array:
-        """Draw reports of ``values``, of shape ``shape`` + their broadcast with the batch.
+        """Draw reports of ``values``. This is for simulation only, since a JAX key is no secret.
 
-        This is for simulation only, since a JAX key is no secret. Traced values that are not
-        categories give the report -1.
+        Args:
+            key: A JAX key.
+            values: The true categories, which broadcast against the batch.
+            shape: How many reports to draw for each value.
+
+        Returns:
+            Integers, with ``shape`` in front of the broadcast shape. Traced values that are not
+                categories give the report -1.
+
+        Raises:
+            ValueError: If a value is not a category, or a size is negative.
+            TypeError: If ``key`` is not a JAX key.
+
+        Examples:
+            >>> import jax
+            >>> print(RandomizedResponse(50.0, categories=3).sample(jax.random.key(0), [2, 0, 1]))
+            [2 0 1]
         """
         values = as_real("values", values)
         known = (values >= 0) & (values < self.categories) & (values == values.round())

@@ -29,10 +29,19 @@ class VectorSensitivity(Checked):
     Leave out a bound that you do not have, but give ``l1`` or both of the others. Noise is
     drawn independently for each entry, and every guarantee is for the whole array.
 
-    >>> import r2dpjax as r2
-    >>> histogram = VectorSensitivity(l0=2, linf=1.0)  # one person moves between two bins
-    >>> print(r2.epsilon(r2.R2DP(r2.PointMass(1.5), histogram)).round(9))
-    3.0
+    Args:
+        l0: How many entries can change: a whole number, 1 or more.
+        linf: The most that one entry can change, above 0.
+        l1: The most that the sizes of the changes can add up to, above 0.
+
+    Raises:
+        ValueError: If a bound is out of range, or the bounds leave the total change unlimited.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> histogram = VectorSensitivity(l0=2, linf=1.0)  # one person moves between two bins
+        >>> print(r2.epsilon(r2.R2DP(r2.PointMass(1.5), histogram)).round(9))
+        3.0
     """
 
     l0: Parameter = parameter("l0", Interval(1, math.inf, "[]"))
@@ -62,9 +71,16 @@ class L2Sensitivity(Checked):
     Only `Gaussian` takes it, as no other noise costs the same in every direction. In DP-SGD it is
     the norm to which each gradient is clipped.
 
-    >>> import r2dpjax as r2
-    >>> print(r2.zcdp(r2.Gaussian(4.0, L2Sensitivity(2.0))).round(9))
-    0.125
+    Attributes:
+        l2: The largest Euclidean length of a change.
+
+    Raises:
+        ValueError: If ``l2`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(r2.zcdp(r2.Gaussian(4.0, L2Sensitivity(2.0))).round(9))
+        0.125
     """
 
     l2: Parameter = parameter("l2", POSITIVE)

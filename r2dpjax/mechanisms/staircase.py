@@ -57,15 +57,26 @@ class Staircase(Mechanism):
     """Piecewise constant noise, optimal for one query under pure ε when ``step`` is tuned.
 
     The density falls by the factor e^-epsilon at |x| = (k + step) · sensitivity, for k = 0, 1
-    and so on. The default step, 1/(1 + e^(epsilon/2)), minimizes the mean absolute error;
-    `compare` tunes it to any metric. For a vector, ``epsilon`` is the total: each changed entry
-    costs a whole stair, so the stairs are ``linf`` long and fall by epsilon/l0.
+    and so on. For a vector, each changed entry costs a whole stair, so the stairs are ``linf``
+    long and fall by epsilon/l0.
 
     The mechanism is Geng and Viswanath's, and the R²DP paper's main baseline.
 
-    >>> import r2dpjax as r2
-    >>> print(r2.Usefulness(0.1)(Staircase(epsilon=5.0, step=0.1)).round(4))
-    0.9365
+    Args:
+        epsilon: The pure ε of one use, above 0. For a vector it is the total.
+        sensitivity: A positive number, or a `VectorSensitivity` with a finite ``l0``.
+        step: Where in each stair the density falls, in [0, 1]. The default minimizes the mean
+            absolute error, and is 1/(1 + e^(ε/2)) for one entry's ε. `compare` tunes it to any
+            metric.
+
+    Raises:
+        ValueError: If a number is out of range, or ``l0`` is not finite.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(r2.Usefulness(0.1)(Staircase(epsilon=5.0, step=0.1)).round(4))
+        0.9365
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)

@@ -24,14 +24,19 @@ class Subsampled(AbstractMechanism):
     really drawn for each use and kept secret: shuffled batches, or batches of a fixed size, do not
     have it. `release` and the applications draw no sample, and refuse it.
 
-    Args:
+    Attributes:
         mechanism: Any mechanism.
         probability: In [0, 1]. At 1 nothing is gained, and at 0 nothing is spent.
 
-    >>> import r2dpjax as r2
-    >>> step = Subsampled(r2.Gaussian(1.0), probability=0.01)
-    >>> print(r2.epsilon(step, delta=1e-5, compositions=1000).round(3))
-    1.828
+    Raises:
+        TypeError: If ``mechanism`` is not one mechanism.
+        ValueError: If ``probability`` is out of range.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> step = Subsampled(r2.Gaussian(1.0), probability=0.01)
+        >>> print(r2.epsilon(step, delta=1e-5, compositions=1000).round(3))
+        1.828
     """
 
     mechanism: AbstractMechanism

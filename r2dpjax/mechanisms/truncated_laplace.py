@@ -51,10 +51,20 @@ class TruncatedLaplace(Mechanism):
 
     Source: Geng, Ding, Guo and Kumar, arXiv 1810.00877, as diffprivlib cites and implements it.
 
-    >>> import r2dpjax as r2
-    >>> m = TruncatedLaplace(epsilon=1.0, delta=1e-6)
-    >>> print(m.quantile(1.0).round(4), r2.epsilon(m, delta=1e-6), r2.epsilon(m))
-    13.6637 1.0 inf
+    Attributes:
+        epsilon: The ε of one use, above 0.
+        delta: The δ of one use, in (0, 0.5].
+        sensitivity: A positive number, by default 1, or a `VectorSensitivity` with a finite ``l0``.
+
+    Raises:
+        ValueError: If a number is out of range, or ``l0`` is not finite.
+        TypeError: If ``sensitivity`` is an `L2Sensitivity`.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> m = TruncatedLaplace(epsilon=1.0, delta=1e-6)
+        >>> print(m.quantile(1.0).round(4), r2.epsilon(m, delta=1e-6), r2.epsilon(m))
+        13.6637 1.0 inf
     """
 
     epsilon: Parameter = parameter("epsilon", POSITIVE)

@@ -17,9 +17,16 @@ class ErrorBound(LevelMetric):
 
     This inverts `Usefulness`, and its optimum is certified too.
 
-    >>> import r2dpjax as r2
-    >>> print(ErrorBound(0.95)(r2.Laplace(1.0)).round(4))
-    2.9957
+    Attributes:
+        confidence: The chance with which the bound must hold.
+
+    Raises:
+        ValueError: If ``confidence`` is not strictly between 0 and 1.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(ErrorBound(0.95)(r2.Laplace(1.0)).round(4))
+        2.9957
     """
 
     confidence: Parameter = parameter("confidence", Interval(0, 1))

@@ -54,11 +54,13 @@ class ExpectedLoss(LossMetric):
     Raises:
         ValueError: If the loss is seen to be negative, or to fall though stated ``monotone``, or
             if it cannot be searched and ``breakpoints`` is missing.
+        TypeError: If ``loss`` is not callable, or ``monotone`` is not a boolean.
 
-    >>> import jax.numpy as jnp, r2dpjax as r2
-    >>> capped = ExpectedLoss(lambda x: jnp.minimum(abs(x), 1.0), monotone=True)
-    >>> print(capped(r2.Laplace(1.0)).round(9))  # 1 - 1/e
-    0.632120559
+    Examples:
+        >>> import jax.numpy as jnp, r2dpjax as r2
+        >>> capped = ExpectedLoss(lambda x: jnp.minimum(abs(x), 1.0), monotone=True)
+        >>> print(capped(r2.Laplace(1.0)).round(9))  # 1 - 1/e
+        0.632120559
     """
 
     loss: Callable[[Array], Numeric]

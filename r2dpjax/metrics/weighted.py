@@ -21,9 +21,18 @@ class WeightedLoss(LossMetric):
     root taken. The sum is again an expected loss, and its optimum is certified if that of
     each term is.
 
-    >>> import r2dpjax as r2
-    >>> print(WeightedLoss([1.0, 0.5], [r2.Lp(1), r2.Lp(2)])(r2.Laplace(1.0)).round(9))
-    2.0
+    Args:
+        weights: A finite number for each metric, none negative and not all 0.
+        metrics: One or more expected losses, each a `LossMetric`.
+
+    Raises:
+        ValueError: If the weights are out of range, or there is not one for each metric.
+        TypeError: If a metric is not an expected loss.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(WeightedLoss([1.0, 0.5], [r2.Lp(1), r2.Lp(2)])(r2.Laplace(1.0)).round(9))
+        2.0
     """
 
     weights: tuple[Array, ...]

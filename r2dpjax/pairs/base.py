@@ -35,10 +35,11 @@ class Pair(eqx.Module):
     operations that broadcast. Each must round up. The other methods have defaults that follow
     from those, and that a closed form can replace. For finitely many outputs use `DiscretePair`.
 
-    >>> import r2dpjax as r2
-    >>> pair = r2.Laplace(1.0).pair()
-    >>> print(pair.largest_loss(), pair.delta(0.5).round(6))
-    1.0 0.221199
+    Examples:
+        >>> import r2dpjax as r2
+        >>> pair = r2.Laplace(1.0).pair()
+        >>> print(pair.largest_loss(), pair.delta(0.5).round(6))
+        1.0 0.221199
     """
 
     has_tight_delta: ClassVar[bool] = True
@@ -61,22 +62,40 @@ class Pair(eqx.Module):
 
     @abc.abstractmethod
     def largest_loss(self) -> Array:
-        """Return a bound, 0 or more, on the finite privacy losses. It may be inf."""
+        """Return a bound, 0 or more, on the finite privacy losses. It may be inf.
+
+        Returns:
+            The bound. With no `infinite_mass` either way round, the larger of this pair's and the
+                swapped pair's is the pure ε.
+        """
 
     @abc.abstractmethod
     def infinite_mass(self) -> Numeric:
-        """Return the probability under P of the outputs that Q cannot give."""
+        """Return the probability under P of the outputs that Q cannot give.
+
+        Returns:
+            A number in [0, 1]. No δ below it has a finite ε.
+        """
 
     @abc.abstractmethod
     def delta(self, epsilon: Array) -> Array:
         """Return E[max(0, 1 - e^(ε - L))], the hockey-stick divergence of P from Q.
 
-        It includes `infinite_mass`, and is only asked for ε from 0 to `largest_loss`.
+        Args:
+            epsilon: From 0 to `largest_loss`. The accountants ask for no other, and it is not
+                checked.
+
+        Returns:
+            δ at each ε, rounded up. It includes `infinite_mass`.
         """
 
     @abc.abstractmethod
     def swapped(self) -> "Pair":
-        """Return the pair (Q, P), or ``self`` if that has the same privacy loss."""
+        """Exchange the two inputs.
+
+        Returns:
+            The pair (Q, P), or ``self`` if that has the same privacy loss.
+        """
 
     @property
     @float64
@@ -86,14 +105,25 @@ class Pair(eqx.Module):
 
     @float64
     def epsilon(self, delta: Array) -> Array:
-        """Invert `delta`, for a δ between `infinite_mass` and 1."""
+        """Invert `delta`.
+
+        Args:
+            delta: Between `infinite_mass` and 1. It is not checked.
+
+        Returns:
+            ε at each δ, for this order of P and Q only.
+        """
         return inversion.invert(self, lambda pair, epsilon: jnp.log(pair.delta(epsilon)), delta)
 
     @float64
     def renyi(self, t: Array) -> Array:
-        """Bound log E[e^(tL); L finite] / t from above, for a finite t of 0 or more.
+        """Bound log E[e^(tL); L finite] / t from above.
 
-        With no infinite loss that is the Rényi divergence of order 1 + t.
+        Args:
+            t: The order minus 1: a finite number, 0 or more.
+
+        Returns:
+            The bound. With no infinite loss it is one on the Rényi divergence of order 1 + t.
         """
         largest = self.largest_loss()
         bounded = largest < jnp.inf
@@ -116,7 +146,14 @@ class Pair(eqx.Module):
 
     @float64
     def tradeoff(self, alpha: Array) -> Array:
-        """Bound from below the false-negative rate at ``alpha``, whichever input is the null."""
+        """Bound from below the false-negative rate at ``alpha``, whichever input is the null.
+
+        Args:
+            alpha: False-positive rates in [0, 1]. They are not checked.
+
+        Returns:
+            The bound at each ``alpha``.
+        """
         return profile.best_line(self, profile.tangent_epsilons(self, alpha), alpha)
 
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:

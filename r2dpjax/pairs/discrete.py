@@ -22,12 +22,21 @@ _SUM_TOLERANCE = 1e-12
 class DiscretePair(Pair):
     """The `Pair` in which output i has probability ``p[i]`` with a record and ``q[i]`` without.
 
-    Outputs run along the last axis, and the other axes make a batch. An output that only one
-    input can give is an infinite loss. Every result is NaN unless both add up to 1.
+    An output that only one input can give is an infinite loss. Every result is NaN if a
+    probability is negative, or if either list does not add up to 1 within 1e-12.
 
-    >>> pair = DiscretePair([0.1, 0.6, 0.3], [0.0, 0.3, 0.7])
-    >>> print(pair.infinite_mass().round(6), pair.delta(0.0).round(6))
-    0.1 0.4
+    Args:
+        p: The probabilities with the record. Outputs run along the last axis, and the other axes
+            make a batch.
+        q: The probabilities of the same outputs without the record.
+
+    Raises:
+        ValueError: If the last axes of ``p`` and ``q`` differ in length, or are missing.
+
+    Examples:
+        >>> pair = DiscretePair([0.1, 0.6, 0.3], [0.0, 0.3, 0.7])
+        >>> print(pair.infinite_mass().round(6), pair.delta(0.0).round(6))
+        0.1 0.4
     """
 
     p: Array
