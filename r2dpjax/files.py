@@ -26,7 +26,26 @@ _INFINITE = {"inf": math.inf, "-inf": -math.inf}
 def save(mechanism: AbstractMechanism, path: str | os.PathLike[str]) -> None:
     """Write a mechanism, or a batch of them, so that `load` reads it back bit for bit.
 
-    The file is replaced in one step, and holds only the law, which is safe to publish.
+    The file is replaced in one step, and holds only the mechanism's parameters, as JSON.
+    Those are safe to publish.
+
+    Args:
+        mechanism: The mechanism, such as ``solution.mechanism``.
+        path: The file to write. Its folder must exist.
+
+    Raises:
+        TypeError: If ``mechanism`` is not one, or has a field that is not a number or a law.
+        ValueError: If a parameter is out of range, as after a failed search, or the file would be
+            over 256 MiB.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import json, pathlib, tempfile, r2dpjax as r2
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "noise.json")
+        ...     save(r2.Laplace(0.5), path)
+        ...     print(json.loads(path.read_text())["mechanism"])
+        {'type': 'Laplace', 'epsilon': 0.5, 'sensitivity': 1.0}
     """
     if not isinstance(mechanism, AbstractMechanism):
         raise TypeError(f"save takes a mechanism, such as solution.mechanism, got {mechanism!r}")
@@ -44,6 +63,24 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Read a mechanism that `save` wrote.
 
     No code is run or imported, so define your own law's or mechanism's class beforehand.
+
+    Args:
+        path: A file from `save`, or from ``r2dpjax design --out``.
+
+    Returns:
+        The mechanism, or the batch of them.
+
+    Raises:
+        ValueError: If the file is not a mechanism file of this version, names an unknown class, or
+            holds a parameter that is out of range.
+        OSError: If the file cannot be read.
+
+    Examples:
+        >>> import tempfile, r2dpjax as r2
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     r2.save(r2.R2DP(r2.Gamma(2.0, 1.0)), f"{folder}/noise.json")
+        ...     load(f"{folder}/noise.json")
+        R2DP(law=Gamma(shape=2.0, scale=1.0), sensitivity=1.0)
     """
     with open(Path(path).expanduser(), "rb") as file:
         content = file.read(MOST_BYTES + 1)

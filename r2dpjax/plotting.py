@@ -22,7 +22,27 @@ _SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
 def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) -> Any:
     """Draw a comparison's densities and error curves, or a grid's gain over Laplace.
 
-    Returns a matplotlib figure, and saves it if ``path`` names a PNG, SVG or PDF file.
+    Args:
+        result: What `compare` returned for one problem, or what `sweep` returned. A grid is drawn
+            as a heat map of its two longest axes, with up to 12 panels for the others.
+        path: If given, a PNG, SVG or PDF file to save the picture in.
+
+    Returns:
+        A matplotlib figure, which pyplot does not manage.
+
+    Raises:
+        TypeError: If ``result`` is neither a `Comparison` nor a `Grid`.
+        ValueError: If the comparison is a batch, the grid's axes do not make a heat map, or
+            ``path`` has another ending.
+        OSError: If the file cannot be written.
+        ImportError: If the ``plot`` extra is not installed.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> grid = r2.sweep(r2.Usefulness, epsilon=[1, 5, 8], gamma=[0.1, 0.4])
+        >>> panel = plot(grid).axes[0]
+        >>> print(panel.get_xlabel(), panel.get_ylabel())
+        ε γ
     """
     suffix = None if path is None else check_picture(path)
     figure = optional("matplotlib.figure", "plot").Figure(layout="constrained")
@@ -39,7 +59,24 @@ def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) 
 
 
 def check_picture(path: str | os.PathLike[str]) -> str:
-    """Return the format of a picture that can be written, or raise."""
+    """Check that `plot` could save a picture there, before any long computation.
+
+    Args:
+        path: The file's name. Nothing is written.
+
+    Returns:
+        The format, which is ``"png"``, ``"svg"`` or ``"pdf"``.
+
+    Raises:
+        ValueError: If the name has another ending.
+        OSError: If the folder is missing or read-only, or ``path`` is not a regular file.
+        ImportError: If the ``plot`` extra is not installed.
+
+    Examples:
+        >>> import tempfile
+        >>> check_picture(f"{tempfile.gettempdir()}/gain.SVG")
+        'svg'
+    """
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in FORMATS:
         raise ValueError(f"a picture's name must end in .png, .svg or .pdf, got {path}")
@@ -87,7 +124,21 @@ def _scale(laplace: Any) -> float:
 
 
 def check_heat_map(sizes: list[int]) -> None:
-    """Raise unless a grid with axes of these lengths can be drawn."""
+    """Raise unless a grid with axes of these lengths can be drawn.
+
+    Args:
+        sizes: The number of values on each axis of a sweep.
+
+    Raises:
+        ValueError: If fewer than two axes have several values, or the axes other than the two
+            longest make more than 12 panels.
+
+    Examples:
+        >>> check_heat_map([30, 4, 20])
+        >>> check_heat_map([30, 1])
+        Traceback (most recent call last):
+        ValueError: a heat map needs two axes with several values, ...
+    """
     long = sorted(size for size in sizes if size > 1)
     if len(long) < 2 or np.prod(long[:-2]) > _MOST_PANELS:
         raise ValueError(

@@ -19,20 +19,31 @@ _INTEGERS = {f"{sign}{bits}" for sign in "iu" for bits in (8, 16, 32, 64)}
 def to_opendp(mechanism: AbstractMechanism, input_domain: Any = None) -> Any:
     """Return an OpenDP measurement that adds the mechanism's noise as `release` does.
 
-    ``input_domain`` is an atom domain of numbers without NaN, or a vector domain of one. The
-    default holds floats: one, or with a `VectorSensitivity` or `L2Sensitivity` any number. The
-    input metric is the absolute distance, or for vectors L1 (L2 for Gaussian noise). The privacy
-    map gives pure ε, for Gaussian noise zCDP's ρ, and for bounded noise (ε, δ), for the same noise
-    at any distance. Like `release`, the measurement refuses to run under jit, grad or vmap.
-
-    Integer noise takes a domain of integers, by default of i64, and its output is i64.
-
-    OpenDP's metrics do not say how many entries change, so the map ignores ``l0`` and allows a
+    The input metric is the absolute distance, or for vectors L1 (L2 for Gaussian noise). OpenDP's
+    metrics do not say how many entries change, so the privacy map ignores ``l0`` and allows a
     change to spread over the domain's whole size. It can exceed `epsilon` for that reason.
 
-    >>> import r2dpjax as r2
-    >>> to_opendp(r2.Laplace(0.5)).map(2.0)
-    1.0
+    Args:
+        mechanism: One mechanism that adds noise, not a batch.
+        input_domain: An atom domain of numbers without NaN, or a vector domain of one. The default
+            holds floats: one, or with a `VectorSensitivity` or `L2Sensitivity` any number. Integer
+            noise takes a domain of integers, by default of i64, and its output is i64.
+
+    Returns:
+        The measurement. Its privacy map gives pure ε, for Gaussian noise zCDP's ρ, and for bounded
+            noise (ε, δ), for the same noise at any distance.
+
+    Raises:
+        TypeError: If the mechanism does not add noise, or is for accounting only.
+        ValueError: If the domain does not suit the mechanism, the mechanism is a batch, or it is an
+            `R2DPGaussian` whose law does not have finitely many rates.
+        RuntimeError: Under jit, grad or vmap. The measurement refuses to run there too.
+        ImportError: If the ``secure`` extra is not installed.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> to_opendp(r2.Laplace(0.5)).map(2.0)
+        1.0
     """
     dp, planned = opendp(), plan(mechanism)
     integer = planned.mechanism.is_integer

@@ -33,7 +33,16 @@ _SPLIT_SHARE = 1 - Fraction(1, 10**12)
 
 
 class BudgetExceeded(RuntimeError):
-    """A charge did not fit in a `Budget`. Nothing was charged, and nothing was released."""
+    """A charge did not fit in a `Budget`. Nothing was charged, and nothing was released.
+
+    Examples:
+        >>> budget = Budget(1.0)
+        >>> try:
+        ...     budget.spend(1.5)
+        ... except BudgetExceeded:
+        ...     print(budget.remaining)
+        1.0
+    """
 
 
 class Budget:
@@ -56,14 +65,17 @@ class Budget:
         rho: In place of the first three, a total of zero-concentrated DP.
 
     Raises:
-        ValueError: If the ledger was created with other totals or another method.
+        ValueError: If a total is out of range, the arguments do not go together, or the ledger was
+            created with other totals or another method. ``"renyi"`` needs a ``delta`` above 0.
         RuntimeError: If the ledger is damaged, now or at any later use.
+        OSError: If the ledger cannot be written. One that stays locked gives a `TimeoutError`.
 
-    >>> import r2dpjax as r2
-    >>> budget = Budget(1.0)
-    >>> answers = [r2.release(r2.Laplace(part), 42, budget=budget) for part in budget.split(11)]
-    >>> round(budget.spent, 9)
-    1.0
+    Examples:
+        >>> import r2dpjax as r2
+        >>> budget = Budget(1.0)
+        >>> answers = [r2.release(r2.Laplace(part), 42, budget=budget) for part in budget.split(11)]
+        >>> round(budget.spent, 9)
+        1.0
     """
 
     def __init__(
@@ -132,9 +144,22 @@ class Budget:
     def split(self, parts: int | Sequence[float]) -> list[float]:
         """Divide what remains into values of pure ε, or of ρ, that fit together.
 
-        ``parts`` is a number of equal parts, or a positive weight for each. With
-        ``method="renyi"`` the weights divide the Rényi DP, so the ε can add up to more than
-        `remaining`. This charges nothing.
+        This charges nothing.
+
+        Args:
+            parts: A number of equal parts, up to 1e7, or a positive weight for each part. With
+                ``method="renyi"`` the weights divide the Rényi DP, so the ε can add up to more
+                than `remaining`.
+
+        Returns:
+            The ε or ρ of each part, a little under its exact share to leave room for rounding.
+
+        Raises:
+            ValueError: If ``parts`` is neither such a count nor a flat list of positive weights.
+
+        Examples:
+            >>> [round(part, 9) for part in Budget(1.0).split([3, 1])]
+            [0.75, 0.25]
         """
         left = self._left()[0] * _SPLIT_SHARE
         if np.ndim(parts) == 0:
@@ -149,10 +174,25 @@ class Budget:
     def spend(
         self, epsilon: float | None = None, delta: float = 0.0, *, rho: float | None = None
     ) -> None:
-        """Charge a release that is made by other means, or raise `BudgetExceeded`.
+        """Charge a release that is made by other means.
 
         ``method="basic"`` takes an (ε, δ), ``method="renyi"`` a pure ε or a ρ, and a budget of ρ
         only a ρ.
+
+        Args:
+            epsilon: The release's ε, 0 or more.
+            delta: Its δ, in [0, 1).
+            rho: In place of both, its zero-concentrated DP.
+
+        Raises:
+            BudgetExceeded: If the charge does not fit. Nothing is charged then.
+            ValueError: If a number is out of range, or this budget does not take such a charge.
+
+        Examples:
+            >>> budget = Budget(1.0)
+            >>> budget.spend(0.25)
+            >>> budget.spent, budget.remaining
+            (0.25, 0.75)
         """
         delta = single("delta", delta, DELTA)
         if epsilon is not None and rho is None:
