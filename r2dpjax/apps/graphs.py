@@ -17,17 +17,32 @@ MOST_NODES = 10**7
 def degree_sequence(edges: Records, nodes: int | Records, **noise: Unpack[Options]) -> Release:
     """Estimate the degrees of an undirected graph, in increasing order.
 
-    ``edges`` holds a pair of nodes per row, or is a networkx graph, or a SciPy sparse adjacency
-    matrix of three or more nodes. ``nodes`` is public: their labels, or their number if they are
-    labelled from 0. Directions and weights are ignored, and loops, repeats and edges with an
-    unknown end are left out.
+    Directions and weights are ignored, and loops, repeats and edges with an unknown end are left
+    out. Neighbours differ in one edge. That raises two degrees by 1, and so two entries of the
+    sorted sequence: the last of each run of equal degrees.
 
-    Neighbours differ in one edge. That raises two degrees by 1, and so two entries of the
-    sorted sequence: the last of each run of equal degrees. The estimate is the isotonic
-    regression of the noisy sequence, clipped to the possible degrees.
+    Args:
+        edges: A pair of nodes per row, a networkx graph, or a SciPy sparse adjacency matrix of
+            three or more nodes.
+        nodes: The public labels of the nodes, or their number, up to 1e7, if they are labelled
+            from 0.
+        **noise: ``epsilon``, ``delta``, ``metric``, ``mechanism``, ``noise``, ``key`` and
+            ``budget``, as in `count`.
 
-    >>> print(degree_sequence([(0, 1), (1, 2), (2, 1)], 3, epsilon=1e6).value.round(2))
-    [1. 1. 2.]
+    Returns:
+        A `Release` whose ``noisy`` is the sorted sequence with noise. Its ``value`` is the
+            isotonic regression of that, clipped to the possible degrees.
+
+    Raises:
+        ValueError: If ``edges`` does not have two columns, ``nodes`` is empty or repeats a label,
+            or the keywords are refused as in `count`.
+        TypeError: If a keyword is unknown, or the records are not in a container that can be read.
+        BudgetExceeded: If the release does not fit in ``budget``.
+        RuntimeError: Under jit, grad or vmap.
+
+    Examples:
+        >>> print(degree_sequence([(0, 1), (1, 2), (2, 1)], 3, epsilon=1e6).value.round(2))
+        [1. 1. 2.]
     """
     if getattr(nodes, "ndim", None) == 0 or not isinstance(nodes, Iterable):
         nodes = np.arange(check_count("nodes", nodes, most=MOST_NODES))

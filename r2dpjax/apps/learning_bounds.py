@@ -48,11 +48,20 @@ class _Bound(TwoBasinMetric):
 class LinearSVMBound(_Bound):
     """The records that a linear SVM needs for error ``alpha`` with probability 1 - ``beta``.
 
-    That is log(1/β)/α² + E[b] · (1 + log(1/β))/α. Lower is better.
+    That is log(1/β)/α² + E[b] · (1 + log(1/β))/α, where b is the Laplace scale, so that E[b] is
+    the mean absolute noise. Lower is better.
 
-    >>> import r2dpjax as r2
-    >>> print(LinearSVMBound(alpha=0.1, beta=0.05)(r2.Laplace(1.0)).round(2))
-    339.53
+    Attributes:
+        alpha: The error to reach, above 0.
+        beta: The chance of missing it, strictly between 0 and 1.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(LinearSVMBound(alpha=0.1, beta=0.05)(r2.Laplace(1.0)).round(2))
+        339.53
     """
 
     alpha: Parameter = parameter("alpha", POSITIVE)
@@ -69,11 +78,18 @@ class LinearSVMBound(_Bound):
 class NaiveBayesBound(_Bound):
     """The error of a probability that naive Bayes estimates from ``n`` records: E[b]/n.
 
-    Lower is better.
+    Here b is the Laplace scale, so E[b] is the mean absolute noise. Lower is better.
 
-    >>> import r2dpjax as r2
-    >>> print(NaiveBayesBound(n=1000)(r2.Laplace(0.5)).round(6))
-    0.002
+    Attributes:
+        n: The number of records.
+
+    Raises:
+        ValueError: If ``n`` is not positive and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(NaiveBayesBound(n=1000)(r2.Laplace(0.5)).round(6))
+        0.002
     """
 
     n: Parameter = parameter("n", POSITIVE)
@@ -88,11 +104,18 @@ class NaiveBayesBound(_Bound):
 class RobustRegressionBound(_Bound):
     """Robust linear regression's bound for ``n`` records: E[n^(-log(n)/b)].
 
-    That is the chance that the noise exceeds log(n)². Lower is better.
+    With b the Laplace scale, that is the chance that the noise exceeds log(n)². Lower is better.
 
-    >>> import r2dpjax as r2
-    >>> print(RobustRegressionBound(n=100)(r2.Laplace(0.1)).round(4))
-    0.1199
+    Attributes:
+        n: The number of records.
+
+    Raises:
+        ValueError: If ``n`` is not above 1 and finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(RobustRegressionBound(n=100)(r2.Laplace(0.1)).round(4))
+        0.1199
     """
 
     n: Parameter = parameter("n", _ABOVE_ONE)
@@ -104,13 +127,21 @@ class RobustRegressionBound(_Bound):
 class BayesianInferenceBound(_Bound):
     """Bayesian inference's bound: m · n · log(n) · (1 - M(-n/(2 · variables))).
 
-    It is for ``n`` records, ``m`` updated parameters and a network of ``variables`` nodes.
     Higher is better here. The last factor is the chance that the noise stays within
     n/(2 · variables), so minimizing the expression would ask for infinite noise.
 
-    >>> import r2dpjax as r2
-    >>> print(BayesianInferenceBound(n=100, m=4, variables=10)(r2.Laplace(0.2)).round(1))
-    1164.4
+    Attributes:
+        n: The number of records, above 1.
+        m: The number of parameters that are updated, above 0.
+        variables: The number of nodes in the network, above 0.
+
+    Raises:
+        ValueError: If a parameter is out of range or not finite.
+
+    Examples:
+        >>> import r2dpjax as r2
+        >>> print(BayesianInferenceBound(n=100, m=4, variables=10)(r2.Laplace(0.2)).round(1))
+        1164.4
     """
 
     n: Parameter = parameter("n", _ABOVE_ONE)

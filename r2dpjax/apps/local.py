@@ -32,8 +32,27 @@ def local_mean(data: Records, bounds: tuple[float, float], **noise: Unpack[Optio
     gets noise for a sensitivity of high - low. With ``mechanism=r2.RandomizedResponse(epsilon)``
     each is instead rounded at random to one of the bounds, and that bit is reported.
 
-    >>> print(local_mean([1.0, 2.0, 6.0], (0, 10), epsilon=1e6).value.round(2))
-    3.0
+    Args:
+        data: One number for each person, as a list, array or Series.
+        bounds: Public limits (low, high), with low below high.
+        **noise: ``epsilon``, ``delta``, ``metric``, ``mechanism``, ``noise``, ``key`` and
+            ``budget``, as in `count`.
+
+    Returns:
+        A `Release` whose ``value`` is the estimate, which may lie outside the bounds. Its ``noisy``
+            holds the reports, and its guarantee is that of each person's report.
+
+    Raises:
+        ValueError: If ``bounds`` is not such a pair, ``data`` is not one column, or the keywords
+            are refused as in `count`. Also for integer noise, and for randomized response that
+            does not have two categories.
+        TypeError: If a keyword is unknown, or the records are not in a container that can be read.
+        BudgetExceeded: If the release does not fit in ``budget``.
+        RuntimeError: Under jit, grad or vmap.
+
+    Examples:
+        >>> print(local_mean([1.0, 2.0, 6.0], (0, 10), epsilon=1e6).value.round(2))
+        3.0
     """
     limits, values = Range(bounds), column(data).numbers()
     if isinstance(noise.get("mechanism"), RandomizedResponse):
@@ -55,8 +74,27 @@ def local_frequencies(data: Records, categories: Records, **noise: Unpack[Option
     With ``mechanism=r2.RandomizedResponse(epsilon, len(categories))`` it is one category. An
     unknown value counts for no category, or under randomized response for a random one.
 
-    >>> print(local_frequencies(list("aaab"), ["a", "b"], epsilon=1e6).value.round(2))
-    [0.75 0.25]
+    Args:
+        data: One label for each person, as a list, array or Series.
+        categories: The public, distinct labels.
+        **noise: ``epsilon``, ``delta``, ``metric``, ``mechanism``, ``noise``, ``key`` and
+            ``budget``, as in `count`.
+
+    Returns:
+        A `Release` whose ``value`` has a share for each category, which may lie outside [0, 1]. Its
+            ``noisy`` holds the reports, and its guarantee is that of each person's report.
+
+    Raises:
+        ValueError: If ``categories`` is empty or repeats a label, randomized response has another
+            number of categories, the indicators would number over 1e8, or the keywords are
+            refused as in `count`.
+        TypeError: If a keyword is unknown, or the records are not in a container that can be read.
+        BudgetExceeded: If the release does not fit in ``budget``.
+        RuntimeError: Under jit, grad or vmap.
+
+    Examples:
+        >>> print(local_frequencies(list("aaab"), ["a", "b"], epsilon=1e6).value.round(2))
+        [0.75 0.25]
     """
     labels = Categories(categories)
     found = labels.locate(column(data))

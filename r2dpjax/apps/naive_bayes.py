@@ -38,29 +38,53 @@ _NOISE = ("epsilon", "delta", "metric", "mechanism", "key", "budget")
 
 
 class NaiveBayes(ClassifierMixin, BaseEstimator):
-    """A private naive Bayes classifier for categorical and numeric features.
+    """A private naive Bayes classifier for categorical and numeric features, for scikit-learn.
 
-    ``classes`` lists the labels. ``categories`` maps each categorical column to its labels, and
-    ``bounds`` each numeric column to (low, high); or ``bounds`` is one pair for all the other
-    columns. A column is given by its name in a DataFrame, or by its position, and those not
-    given are ignored. A numeric feature is normal within a class, or with ``bins`` is cut into
-    that many equal bins. ``alpha`` is added to every count.
+    A column is given by its name in a DataFrame, or by its position, and those not given are
+    ignored. The classes, categories and bounds must be public. The arguments are checked by `fit`.
 
     Neighbours differ by adding or removing one row. That changes its class's count, one count
     for each categorical or binned feature and two sums for each normal one, each by at most 1.
     A row of an unknown class is left out, and so is an unknown category. Every `fit` is a new
-    release, so cross-validation costs ε for each fold. Clones share one ``budget``.
+    release, so cross-validation costs ε for each fold.
 
     scikit-learn's ensembles and ``cross_val_predict(method="predict_proba")`` recode ``y`` to
     0, ..., k - 1. Inside them, any other ``classes`` are refused.
 
-    After `fit`, the model is (``epsilon_``, ``delta_``)-DP, one count or sum alone is
-    (``query_epsilon_``, ``delta_``)-DP, and ``mechanism_`` has the derived sensitivity. ``noisy_``
-    has a row for each class: its count, then each feature's counts or sums in column order.
+    Args:
+        classes: The labels that ``y`` can have.
+        categories: Maps each categorical column to its labels.
+        bounds: Maps each numeric column to (low, high), or is one pair for all the columns that
+            are not categorical.
+        bins: If given, each numeric feature is cut into this many equal bins. Otherwise it is
+            taken to be normal within a class.
+        alpha: Added to every count, above 0.
+        epsilon: The most ε that one `fit` spends. Alone it gives Laplace noise.
+        delta: The most δ that one `fit` spends. None means 0.
+        metric: What to design the noise for, as in `count`.
+        mechanism: In place of ``metric``, your own additive noise, or a function of the
+            sensitivity that returns it.
+        key: A JAX key makes `fit` a simulation, which is repeatable and **not private**.
+        budget: Charged by every `fit`. Clones share it. It cannot go with a ``key``.
 
-    >>> model = NaiveBayes(["no", "yes"], categories={0: ["a", "b"]}, epsilon=1e6)
-    >>> print(model.fit([["a"], ["a"], ["b"]], ["no", "no", "yes"]).predict([["b"]]))
-    ['yes']
+    Attributes:
+        classes_ (np.ndarray): After `fit`, the labels, sorted if they can be.
+        epsilon_ (float): The fitted model is (``epsilon_``, ``delta_``)-DP.
+        delta_ (float): The δ of that guarantee.
+        query_epsilon_ (float): One count or sum alone is (``query_epsilon_``, ``delta_``)-DP.
+        mechanism_ (Mechanism): The noise, with the derived sensitivity.
+        noisy_ (np.ndarray): A row for each class: its count, then each feature's counts or sums in
+            column order.
+        n_features_in_ (int): The number of columns that `fit` saw.
+        feature_names_in_ (np.ndarray): Their names, if they all had a string for one.
+
+    Raises:
+        ImportError: If the ``learn`` extra is not installed.
+
+    Examples:
+        >>> model = NaiveBayes(["no", "yes"], categories={0: ["a", "b"]}, epsilon=1e6)
+        >>> print(model.fit([["a"], ["a"], ["b"]], ["no", "no", "yes"]).predict([["b"]]))
+        ['yes']
     """
 
     def __init__(
@@ -85,7 +109,24 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         self.key, self.budget = key, budget
 
     def fit(self, X: Records, y: Records) -> Self:
-        """Release the model's counts and sums."""
+        """Release the model's counts and sums.
+
+        Args:
+            X: The private rows, as a DataFrame, an array with two axes or a list of rows.
+            y: The private label of each row.
+
+        Returns:
+            The classifier itself, fitted.
+
+        Raises:
+            ValueError: If an argument of the constructor is not valid, no column is described or
+                a described one is missing, ``X`` and ``y`` differ in length, or scikit-learn has
+                recoded ``y``.
+            TypeError: If ``X`` is a list of rows while ``bounds`` is a single pair, since its
+                width would then come from the data.
+            BudgetExceeded: If the release does not fit in ``budget``.
+            RuntimeError: Under jit, grad or vmap.
+        """
         classes, alpha = Categories(self.classes, "classes"), single("alpha", self.alpha, _ALPHA)
         check_not_recoded(classes.labels, y)
         data = table(X, self._listed_width(), "X")
@@ -110,7 +151,18 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_log_proba(self, X: Records) -> np.ndarray:
-        """Return each row's log-probability of each of ``classes_``. This costs no privacy."""
+        """Return each row's log-probability of each of ``classes_``. This costs no privacy.
+
+        Args:
+            X: Rows with the same columns as in `fit`. They get no noise, and so no protection.
+
+        Returns:
+            An array with a row for each row of ``X`` and a column for each class.
+
+        Raises:
+            ValueError: If the columns differ from those of `fit`. Before `fit` it is
+                scikit-learn's ``NotFittedError``.
+        """
         optional("sklearn.utils.validation", "learn").check_is_fitted(self)
         data = table(X, self.n_features_in_, "X")
         self._check_columns(data)
@@ -123,11 +175,37 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         return log_softmax(joint, axis=1)
 
     def predict_proba(self, X: Records) -> np.ndarray:
-        """Return each row's probability of each of ``classes_``."""
+        """Return each row's probability of each of ``classes_``.
+
+        Args:
+            X: Rows with the same columns as in `fit`.
+
+        Returns:
+            An array with a row for each row of ``X``, which adds up to 1 over the classes.
+
+        Raises:
+            ValueError: If the model is not fitted, or the columns differ from those of `fit`.
+
+        Examples:
+            >>> model = NaiveBayes(["no", "yes"], categories={0: ["a", "b"]}, epsilon=1e6)
+            >>> model = model.fit([["a"], ["a"], ["b"]], ["no", "no", "yes"])
+            >>> print(model.predict_proba([["b"]]).round(2))
+            [[0.36 0.64]]
+        """
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Records) -> np.ndarray:
-        """Return each row's most probable class."""
+        """Return each row's most probable class.
+
+        Args:
+            X: Rows with the same columns as in `fit`.
+
+        Returns:
+            One of ``classes_`` for each row.
+
+        Raises:
+            ValueError: If the model is not fitted, or the columns differ from those of `fit`.
+        """
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
@@ -135,6 +213,18 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         """Return the share of rows whose class is predicted. It is not private.
 
         ``y`` is read as in `fit`. scikit-learn's own reading would print it in some errors.
+
+        Args:
+            X: Rows with the same columns as in `fit`.
+            y: The true label of each row. An unknown one counts as a miss.
+            sample_weight: A finite weight for each row. By default all count alike.
+
+        Returns:
+            The weighted accuracy, with no noise.
+
+        Raises:
+            ValueError: If there are no rows, the lengths differ, the weights add up to 0, or
+                `predict` refuses ``X``.
         """
         best = self.predict_log_proba(X).argmax(axis=1)
         labels = Categories(self.classes_, "classes").locate(_public(read_targets(y, len(best))))

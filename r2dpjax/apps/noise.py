@@ -33,13 +33,18 @@ class Options(Design, total=False):
 class Release:
     """What an application returns. Unless it was simulated with a key, all of it is public.
 
-    ``value`` is the estimate, and ``noisy`` the raw noisy answers that it was computed from.
-    The whole release is (``epsilon``, ``delta``)-DP, and ``delta`` is 0 for pure noise.
-    ``mechanism`` carries the derived sensitivity, so `r2dpjax.epsilon` gives the ε at any other δ.
+    Attributes:
+        value: The estimate.
+        epsilon: The whole release is (``epsilon``, ``delta``)-DP.
+        mechanism: The noise that was used. It carries the derived sensitivity, so
+            `r2dpjax.epsilon` gives the ε at any other δ.
+        noisy: The raw noisy answers that the estimate was computed from.
+        delta: The δ of the guarantee, which is 0 for pure noise.
 
-    >>> import r2dpjax as r2
-    >>> r2.apps.count(["a", "b"], epsilon=0.5).mechanism
-    Laplace(epsilon=0.5, sensitivity=1.0)
+    Examples:
+        >>> import r2dpjax as r2
+        >>> r2.apps.count(["a", "b"], epsilon=0.5).mechanism
+        Laplace(epsilon=0.5, sensitivity=1.0)
     """
 
     value: Any

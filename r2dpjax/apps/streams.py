@@ -33,9 +33,23 @@ class ContinualCounter:
     holds private sums that must get noise only once, so it cannot be copied, pickled or used
     after a fork.
 
-    >>> counter = ContinualCounter(horizon=8, epsilon=1e6)
-    >>> print(counter.update(1).round(2), counter.extend([0, 1, 1]).round(2))
-    1.0 [1. 2. 3.]
+    Args:
+        horizon: The most steps that the stream will have, up to 2^40.
+        bounds: Public limits (low, high) of one value, with low below high.
+        **noise: ``epsilon``, ``delta``, ``metric``, ``mechanism``, ``noise``, ``key`` and
+            ``budget``, as in `count`.
+
+    Raises:
+        ValueError: If ``horizon`` or ``bounds`` is out of range, or the keywords are refused as in
+            `count`.
+        TypeError: If a keyword is unknown.
+        BudgetExceeded: If the whole stream does not fit in ``budget``.
+        RuntimeError: Under jit, grad or vmap, and when the counter is copied or pickled.
+
+    Examples:
+        >>> counter = ContinualCounter(horizon=8, epsilon=1e6)
+        >>> print(counter.update(1).round(2), counter.extend([0, 1, 1]).round(2))
+        1.0 [1. 2. 3.]
     """
 
     def __init__(
@@ -67,11 +81,42 @@ class ContinualCounter:
         return self._source.mechanism
 
     def update(self, value: object) -> np.float64:
-        """Take the next value, and return the total so far."""
+        """Take the next value, and return the total so far.
+
+        Args:
+            value: This step's number. It is clipped to the bounds.
+
+        Returns:
+            The noisy total of all the steps.
+
+        Raises:
+            ValueError: If the stream has reached its horizon.
+            RuntimeError: After a fork, or under jit, grad or vmap.
+
+        Examples:
+            >>> counter = ContinualCounter(horizon=8, epsilon=1e6)
+            >>> print(counter.update(1).round(2), counter.update(5).round(2))
+            1.0 2.0
+        """
         return self.extend([value])[0]
 
     def extend(self, values: Records) -> np.ndarray:
-        """Take the next values, and return the total after each."""
+        """Take the next values, and return the total after each.
+
+        Args:
+            values: One number for each step, as a list, array or Series.
+
+        Returns:
+            The noisy totals, one for each value.
+
+        Raises:
+            ValueError: If the values would take the stream past its horizon. None is taken then.
+            RuntimeError: After a fork, or under jit, grad or vmap.
+
+        Examples:
+            >>> print(ContinualCounter(horizon=8, epsilon=1e6).extend([1, 0, 1]).round(2))
+            [1. 1. 2.]
+        """
         if os.getpid() != self._process:
             self.__reduce__()
         clipped = self._range.clip(column(values, "values").numbers(), 0.0)

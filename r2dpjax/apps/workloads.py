@@ -30,15 +30,34 @@ def matrix_mechanism(
     Noise is added to the answers of ``strategy``, the cells are estimated from them by least
     squares, and ``workload`` is answered from that estimate.
 
-    ``strategy`` is "hierarchical" (a binary tree of sums), "haar" (the wavelet), "identity" or
-    an integer matrix. ``workload`` is a matrix, "range" (cells i to j inclusive, in the order of
-    ``np.triu_indices``) or "predicate" (answer k sums the cells whose bits are set in k).
-
     Neighbours differ by adding or removing one record, which changes the strategy's answers by
     one of its columns.
 
-    >>> print(matrix_mechanism([0, 1, 1], categories=[0, 1], epsilon=1e6).value.round(2))
-    [1. 3. 2.]
+    Args:
+        data: One value for each record, as a list, array or Series.
+        bins: Public, increasing edges of the cells.
+        categories: In place of ``bins``, the cells' public labels.
+        workload: A matrix with a row per query and a column per cell, or a name. ``"range"`` sums
+            cells i to j inclusive, in the order of ``np.triu_indices``. With ``"predicate"``,
+            for up to 24 cells, answer k sums the cells whose bits are set in k.
+        strategy: ``"hierarchical"`` (a binary tree of sums), ``"haar"`` (the wavelet),
+            ``"identity"``, or an integer matrix of full column rank.
+        **noise: ``epsilon``, ``delta``, ``metric``, ``mechanism``, ``noise``, ``key`` and
+            ``budget``, as in `count`.
+
+    Returns:
+        A `Release` whose ``value`` answers the workload, and whose ``noisy`` answers the strategy.
+
+    Raises:
+        ValueError: If there are too many cells, ``workload`` or ``strategy`` is none of the above,
+            or for an argument that `histogram` refuses.
+        TypeError: If a keyword is unknown, or the records are not in a container that can be read.
+        BudgetExceeded: If the release does not fit in ``budget``.
+        RuntimeError: Under jit, grad or vmap.
+
+    Examples:
+        >>> print(matrix_mechanism([0, 1, 1], categories=[0, 1], epsilon=1e6).value.round(2))
+        [1. 3. 2.]
     """
     domain = records.cells(bins, categories)
     matrix = strategy_matrix(strategy, domain.size)
@@ -61,8 +80,25 @@ def total_error(
 
     For a workload W and a strategy A this is E[noise²] · trace(WᵀW (AᵀA)⁻¹), whatever the data.
 
-    >>> round(total_error(2, strategy="identity", epsilon=1.0), 9)
-    8.0
+    Args:
+        cells: The number of cells, up to 2048, or up to 1000 for ``"predicate"``.
+        workload: ``"range"``, ``"predicate"`` or a matrix, as in `matrix_mechanism`.
+        strategy: ``"hierarchical"``, ``"haar"``, ``"identity"`` or an integer matrix, as there.
+        **noise: ``epsilon``, ``delta``, ``metric``, ``mechanism`` and ``noise``, as in `count`.
+            Nothing is released, so there is no ``key`` or ``budget``.
+
+    Returns:
+        The total error, which is inf for noise of infinite variance.
+
+    Raises:
+        ValueError: If ``cells`` is out of range, ``workload`` or ``strategy`` is not valid, or the
+            keywords are refused as in `count`.
+        TypeError: If a keyword is unknown.
+        RuntimeError: Under jit, grad or vmap.
+
+    Examples:
+        >>> round(total_error(2, strategy="identity", epsilon=1.0), 9)
+        8.0
     """
     check_keywords(noise, Design)
     cells = check_count("cells", cells, most=MOST_CELLS)
