@@ -1,6 +1,7 @@
 """Negative moments of a law from its MGF alone."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +13,20 @@ from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.types import Numeric
 
 _SCAN_STEP = 4.0
-_SCAN = np.arange(-22.0, 300.0, _SCAN_STEP)
-_NODES = 320
 
-_DEPTH = 32.0
-"""The window ends where the integrand is e^-32 of its peak, which is near its rounding error."""
+
+class Accuracy(NamedTuple):
+    """Where log x is scanned, how far the integrand's log falls in the window, and its nodes."""
+
+    scan: np.ndarray
+    depth: float
+    nodes: int
+
+
+FULL = Accuracy(np.arange(-22.0, 300.0, _SCAN_STEP), 32.0, 320)
+"""Its window ends near the integrand's rounding error."""
+
+ROUGH = Accuracy(np.arange(-10.0, 118.0, _SCAN_STEP), 18.0, 96)
 
 _INDEX_ROUNDING = 1e-10
 """How near the scanned decay must be to the tail index for the tail to count as a power law. The
@@ -24,7 +34,11 @@ decay is a difference of two values of K, each of them up to 300 times the index
 
 
 def inverse_moment_by_quadrature(
-    log_mgf: Callable[[Array], Array], p: Numeric, mean: Array, tail_index: Numeric
+    log_mgf: Callable[[Array], Array],
+    p: Numeric,
+    mean: Array,
+    tail_index: Numeric,
+    accuracy: Accuracy = FULL,
 ) -> Array:
     """Return log E[u^-p] = log(∫ x^(p-1) M(-x) dx / Γ(p)).
 
@@ -38,10 +52,10 @@ def inverse_moment_by_quadrature(
     finite = p < tail_index
     p = jnp.where(finite, p, tail_index / 2)
 
-    y = leading(_SCAN, ndim) - jnp.log(mean)
+    y = leading(accuracy.scan, ndim) - jnp.log(mean)
     k = stop_gradient(log_mgf(-jnp.exp(y)))
     height = stop_gradient(p) * y + k
-    matters = height > height.max(0) - _DEPTH
+    matters = height > height.max(0) - accuracy.depth
     decay = -jnp.diff(k, axis=0, append=-jnp.inf) / _SCAN_STEP
     tolerance = _INDEX_ROUNDING * (1 + tail_index) * (tail_index < 1e30)
     power_law = jnp.abs(decay - tail_index) < tolerance
@@ -49,8 +63,8 @@ def inverse_moment_by_quadrature(
     first = jnp.where(matters, y, jnp.inf).min(0) - _SCAN_STEP
     last = jnp.maximum(jnp.where(matters & ~power_law, y, -jnp.inf).max(0), first) + _SCAN_STEP
 
-    step = (last - first) / (_NODES - 1)
-    y = first + step * leading(np.arange(_NODES), ndim)
+    step = (last - first) / (accuracy.nodes - 1)
+    y = first + step * leading(np.arange(accuracy.nodes), ndim)
     height = p * y + log_mgf(-jnp.exp(y))
     top = stop_gradient(height.max(0))
     terms = jnp.exp(height - top)

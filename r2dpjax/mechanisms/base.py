@@ -23,6 +23,7 @@ from r2dpjax.mechanisms.sensitivity import (
 )
 from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule, magnitude_rule
 from r2dpjax.numerics.kernels import kernel, sampler
+from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.roots import increasing_root
@@ -250,9 +251,9 @@ class Mechanism(AbstractMechanism):
 
     def inverse_tail(self, log_tail: Array) -> Array:
         """Return the x > 0 at which `log_tail` has the given negative value."""
-        target = jnp.log(-log_tail)
+        target = log(-log_tail)
         log_x = increasing_root(
-            lambda y: jnp.log(-self.log_tail(jnp.exp(y))) - target,
+            lambda y: log(-self.log_tail(jnp.exp(y))) - target,
             guess=target + jnp.log(self.noise_scale()),
             low=-700.0,
             high=690.0,

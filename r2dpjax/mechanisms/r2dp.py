@@ -68,6 +68,9 @@ class R2DP(Mechanism):
     def __check_init__(self) -> None:
         random_rate.check_law(self.law)
 
+    def noise_scale(self) -> Array:
+        return 1 / laplace_mixture.mean(self.law)
+
     def log_density(self, x: Array) -> Array:
         return laplace_mixture.log_density(self.law, x)
 

@@ -8,6 +8,7 @@ from jax.scipy.special import logsumexp
 
 from r2dpjax.metrics.sampled import SampledMetric
 from r2dpjax.numerics.checks import POSITIVE, Rule, parameter
+from r2dpjax.numerics.logarithms import log1p
 from r2dpjax.numerics.types import ArrayLike, Parameter
 
 _NEAR_KL = 1e-9
@@ -61,11 +62,7 @@ class RenyiDivergence(SampledMetric):
         yield Rule("prior", prior.min(), (prior >= 0).all(), "counts of 0 or more")
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
-        counts, change = prior + self.smoothing, jnp.maximum(noisy, 0.0) - prior
-        p = counts / counts.sum(0)
-        log_ratio = jnp.log1p(change.sum(0) / counts.sum(0)) - jnp.log1p(change / counts)
-        # Σ P · (Q/P - 1) is 0. Adding it removes the first-order terms, which would cancel.
-        centring = jnp.expm1(-log_ratio)
+        p, log_ratio, centring = self._ratios(prior, noisy)
         kl = (p * (log_ratio + centring)).sum(0)
         near_one = jnp.abs(self.order - 1) < _NEAR_KL
         power = jnp.where(near_one, 1.0, self.order - 1)
@@ -74,6 +71,15 @@ class RenyiDivergence(SampledMetric):
         excess = (p * (jnp.expm1(jnp.where(mild, tilted, 0.0)) + power * centring)).sum(0)
         log_sum = jnp.where(mild, jnp.log1p(excess), logsumexp(tilted, axis=0, b=p))
         return jnp.where(near_one, kl, log_sum / power)
+
+    def _ratios(self, prior: Array, noisy: Array) -> tuple[Array, Array, Array]:
+        """Return P, log(P/Q) and Q/P - 1.
+
+        Σ P · (Q/P - 1) is 0. Adding it removes a divergence's first-order terms, which would cancel.
+        """
+        counts, change = prior + self.smoothing, jnp.maximum(noisy, 0.0) - prior
+        own, whole = change / counts, change.sum(0) / counts.sum(0)
+        return counts / counts.sum(0), log1p(whole) - log1p(own), (own - whole) / (1 + whole)
 
 
 class KLDivergence(RenyiDivergence):
@@ -103,3 +109,7 @@ class KLDivergence(RenyiDivergence):
         key: Array | None = None,
     ) -> None:
         super().__init__(1.0, prior, smoothing, draws, key)
+
+    def _distance(self, prior: Array, noisy: Array) -> Array:
+        p, log_ratio, centring = self._ratios(prior, noisy)
+        return (p * (log_ratio + centring)).sum(0)

@@ -1,7 +1,8 @@
 """Metrics that compare a public prior with its noisy version, by simulation."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Data, Metric
 from r2dpjax.numerics.checks import FINITE, Rule, as_real, check_count
+from r2dpjax.numerics.logarithms import log, log1p
 from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import implicit
@@ -24,6 +26,15 @@ _ROOTS_AT_ONCE = 2048
 
 _STRATUM_MARGIN = 1e-9
 """Keeps a draw off the ends of its stratum, where the quantile may be 0 or infinite."""
+
+
+class Draws(NamedTuple):
+    """The random numbers behind the noise, which no mechanism affects."""
+
+    sign: Array
+    log_tail: Array  # log P(|noise| > x) at each one's size x
+    row: Array  # of the search's table
+    share: Array  # of the way to the next row
 
 
 class SampledMetric(Metric):
@@ -59,26 +70,22 @@ class SampledMetric(Metric):
         """Compare along the first axis. The next one runs over the draws."""
 
     def evaluate(self, mechanism: Mechanism) -> Array:
-        rank = len(mechanism.batch_shape)
-
-        def exact(log_tails: Array) -> Array:
-            flat = in_chunks(log_tails, _ROOTS_AT_ONCE)
-            fixed = jax.lax.stop_gradient(mechanism)
-            sizes = jax.lax.map(lambda row: fixed.inverse_tail(leading(row, rank)), flat)
-            sizes = sizes.reshape(-1, *sizes.shape[2:])[: log_tails.size]
-            return implicit(lambda x: mechanism.log_tail(x) - leading(log_tails, rank), sizes)
-
-        return self._simulate(mechanism, exact)
+        draws, rank = self.make_draws(), len(mechanism.batch_shape)
+        flat, fixed = in_chunks(draws.log_tail, _ROOTS_AT_ONCE), jax.lax.stop_gradient(mechanism)
+        sizes = jax.lax.map(lambda row: fixed.inverse_tail(leading(row, rank)), flat)
+        sizes = sizes.reshape(-1, *sizes.shape[2:])[: draws.log_tail.size]
+        sizes = implicit(lambda x: mechanism.log_tail(x) - leading(draws.log_tail, rank), sizes)
+        return self._mean_distance(mechanism, draws.sign, sizes)
 
     def search_objective(self, mechanism: Mechanism) -> Array:
-        # A root for every sample at every step is too slow, so the search reads a table.
-        def tabulated(log_tails: Array) -> Array:
-            table = jnp.log(mechanism.inverse_tail(jnp.asarray(-np.exp(_TABLE))))
-            place = (jnp.log(-log_tails) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
-            row = jnp.clip(place.astype(int), 0, len(_TABLE) - 2)
-            return jnp.exp(table[row] + (place - row) * (table[row + 1] - table[row]))
+        return self.objective_on(self.make_draws(), mechanism)
 
-        return jnp.log(self._simulate(mechanism, tabulated))
+    def objective_on(self, draws: Draws, mechanism: Mechanism) -> Array:
+        """Return the `search_objective`, given the result of `make_draws`."""
+        # A root for every sample at every step is too slow, so the search reads a table.
+        table = log(mechanism.inverse_tail(jnp.asarray(-np.exp(_TABLE))))
+        sizes = jnp.exp(table[draws.row] + draws.share * jnp.diff(table)[draws.row])
+        return jnp.log(self._mean_distance(mechanism, draws.sign, sizes))
 
     def resampled(self, key: Array) -> Metric:
         fresh = object.__new__(type(self))
@@ -86,18 +93,30 @@ class SampledMetric(Metric):
         vars(fresh).update(vars(self), key=Data(key), draws=_FRESH_FACTOR * self.draws)
         return fresh
 
-    def _simulate(self, mechanism: Mechanism, magnitudes: Callable[[Array], Array]) -> Array:
-        prior = self.prior.array
-        # A Latin hypercube: each entry's draws cover its quantiles evenly, in random order.
-        shape = (len(prior), self.draws)
+    def make_draws(self) -> Draws:
+        """Draw a Latin hypercube: each entry's draws cover its quantiles evenly, in any order."""
+        shape = (len(self.prior.array), self.draws)
         order_key, offset_key = jax.random.split(self.key.array)
         strata = jnp.broadcast_to(jnp.arange(self.draws), shape)
         strata = jax.random.permutation(order_key, strata, axis=1, independent=True)
         offsets = jax.random.uniform(offset_key, shape, float, _STRATUM_MARGIN, 1 - _STRATUM_MARGIN)
         signed = (2 * (strata + offsets) / self.draws - 1).ravel()
-        sizes = magnitudes(jnp.log1p(-jnp.abs(signed)))
+        log_tail = log1p(-jnp.abs(signed))
+        place = (log(-log_tail) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
+        row = jnp.clip(place.astype(jnp.int32), 0, len(_TABLE) - 2)
+        return Draws(jnp.sign(signed), log_tail, row, place - row)
+
+    def _mean_distance(self, mechanism: Mechanism, signs: Array, sizes: Array) -> Array:
         own = (jnp.ndim(x) for x in vars(self).values() if eqx.is_array(x))
         rank = max(len(mechanism.batch_shape), *own)
-        noise = leading(jnp.sign(signed), rank) * leading(sizes, rank)
+        noise, prior = leading(signs, rank) * leading(sizes, rank), self.prior.array
+        noise = noise.reshape(len(prior), self.draws, *noise.shape[1:])
         prior = leading(prior, rank + 1)
-        return self._distance(prior, prior + noise.reshape(shape + noise.shape[1:])).mean(0)
+        return self._distance(prior, prior + noise).mean(0)
+
+
+def common_draws(metric: Metric) -> Draws | None:
+    """Return the draws with which a search can call `SampledMetric.objective_on`, if it can."""
+    if type(metric).search_objective is SampledMetric.search_objective:
+        return cast(SampledMetric, metric).make_draws()
+    return None

@@ -28,17 +28,22 @@ _FEW = 8
 """Outside any `job`, a call is small if none of its arrays is longer than this."""
 
 _small: contextvars.ContextVar[bool | None] = contextvars.ContextVar("small", default=None)
+_light = contextvars.ContextVar("light", default=False)
 _runner: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
 
 
 @contextlib.contextmanager
-def job(*, small: bool) -> Iterator[None]:
-    """Say how all the programs called inside are compiled. The outermost job decides."""
-    token = _small.set(small if _small.get() is None else _small.get())
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _small.reset(token)
+        variable.reset(token)
+
+
+def job(*, small: bool) -> contextlib.AbstractContextManager[None]:
+    """Say how all the programs called inside are compiled. The outermost job decides."""
+    return _setting(_small, small if _small.get() is None else _small.get())
 
 
 def is_small(*arguments: object) -> bool:
@@ -53,14 +58,14 @@ def is_small(*arguments: object) -> bool:
     return all(leaf.size <= _FEW for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
 
 
-@contextlib.contextmanager
-def run_by(runner: Runner) -> Iterator[None]:
+def is_compiling_lightly() -> bool:
+    """Say whether the program that is being lowered will be compiled without optimization."""
+    return _light.get() or jax.config.values["jax_disable_most_optimizations"]
+
+
+def run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
     """Hand the outermost programs to a function that may have kept them from another process."""
-    token = _runner.set(runner)
-    try:
-        yield
-    finally:
-        _runner.reset(token)
+    return _setting(_runner, runner)
 
 
 def light_options() -> Options:
@@ -90,8 +95,9 @@ def compiled(function: F) -> F:
         if under_transformation():  # only the outermost jit takes options
             return full(*args, **kwargs)
         options = light_options() if is_small(args, kwargs) else None
-        if runner := _runner.get():
-            return runner(name, full, options, args, kwargs)
-        return (light(**options) if options else full)(*args, **kwargs)
+        with _setting(_light, options is not None):
+            if runner := _runner.get():
+                return runner(name, full, options, args, kwargs)
+            return (light(**options) if options else full)(*args, **kwargs)
 
     return cast(F, call)

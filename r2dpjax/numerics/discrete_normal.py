@@ -5,17 +5,18 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import bernoulli
 
 from r2dpjax.numerics.mills import log_mills
 from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.special import EVEN_BERNOULLI
 
 _TERMS = 96
 _WIDE, _STEEP = 10.0, 0.45
 """Below this σ, or where the log-mass falls faster than this, the last term is under e^-43."""
 
 _MIDPOINT_SERIES = [
-    (2.0 ** (1 - n) - 1) * float(bernoulli(n)[n]) / math.factorial(n) for n in range(2, 16, 2)
+    (2.0 ** (1 - n) - 1) * b / math.factorial(n)
+    for n, b in zip(range(2, 16, 2), EVEN_BERNOULLI, strict=False)
 ]
 """The Euler-Maclaurin coefficients of the midpoint rule. Elsewhere each term is under a hundredth
 of the one before."""

@@ -15,6 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.numerics.derivatives import with_derivative
+from r2dpjax.numerics.logarithms import log, log1p
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.types import Numeric
 
@@ -95,8 +96,8 @@ def gaussian_piece_log_mgf(
     stretch = jnp.where(same, 1.0, tilted.length) / jnp.where(same, 1.0, base.length)
     moved = tilted.mode - base.mode
     peak = t * tilted.mode - moved * (alpha + base.mode + moved / 2)
-    rest = jnp.log1p(jnp.where(weak, ratio, ratio - 1))
-    return peak + rest + (2 if size_biased else 1) * jnp.log(stretch)
+    rest = log1p(jnp.where(weak, ratio, ratio - 1))
+    return peak + rest + (2 if size_biased else 1) * log(stretch)
 
 
 def gaussian_piece_log_mass(alpha: Array, width: Array) -> Array:

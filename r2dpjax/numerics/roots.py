@@ -57,6 +57,7 @@ class _Search(NamedTuple):
     last_x: Array
     last_value: Array
     last_move: Array
+    slope: Array
     done: Array
 
 
@@ -74,13 +75,14 @@ def _advance(s: _Search, value: Array, tolerance: float) -> _Search:
     move = jnp.clip(jnp.where(secant, move, (low + high) / 2 - s.x), -reach, reach)
     done = s.done | converged | ~(high - low > resolution)
     x = jnp.where(s.done, s.x, s.x + move)
-    return _Search(s.step + 1, x, low, high, s.x, value, jnp.abs(move), done)
+    slope = jnp.where(s.done, s.slope, slope)
+    return _Search(s.step + 1, x, low, high, s.x, value, jnp.abs(move), slope, done)
 
 
 def _start(guess: Array, low: Numeric, high: Numeric) -> _Search:
     guess, low, high = jax.lax.stop_gradient(jnp.broadcast_arrays(guess, 1.0 * low, 1.0 * high))
     x = jnp.clip(guess, low, high)
-    return _Search(jnp.zeros((), int), x, low, high, x, x, x, jnp.isnan(x))
+    return _Search(jnp.zeros((), int), x, low, high, x, x, x, x, jnp.isnan(x))
 
 
 def _unfinished(s: _Search) -> Array:
@@ -97,10 +99,17 @@ def find_root(
     as positive. With no crossing in ``[low, high]`` the result is the nearer end. ``guess`` has
     the result's shape.
     """
+    return find_root_and_slope(function, guess, low, high, tolerance)[0]
+
+
+def find_root_and_slope(
+    function: Function, guess: Array, low: Numeric, high: Numeric, tolerance: float
+) -> tuple[Array, Array]:
+    """Return `find_root`'s result, and the slope of its last secant."""
     end = jax.lax.while_loop(
         _unfinished, lambda s: _advance(s, function(s.x), tolerance), _start(guess, low, high)
     )
-    return jax.lax.stop_gradient(end.x)
+    return jax.lax.stop_gradient((end.x, end.slope))
 
 
 def increasing_root(

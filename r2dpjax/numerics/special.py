@@ -13,13 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.numerics.derivatives import with_derivative
+from r2dpjax.numerics.logarithms import log, log1p
 from r2dpjax.numerics.types import Numeric
 
 # log(sinh(x/2) / (x/2)) = sum over n of B(2n) x^(2n) / (2n (2n)!), with B the Bernoulli numbers.
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
-_LOG_SINHC = [b / (2 * n * math.factorial(2 * n)) for n, b in enumerate(_BERNOULLI, start=1)]
-_TWO_ATANH = [2 / (2 * n + 1) for n in range(10)]
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # of √½ as a float64
+EVEN_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_LOG_SINHC = [b / (2 * n * math.factorial(2 * n)) for n, b in enumerate(EVEN_BERNOULLI, start=1)]
 
 
 def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -62,7 +61,7 @@ def log_exprel(x: Array) -> Array:
     near = jnp.where(small, x, 0.0)
     far = jnp.where(small, 1.0, jnp.abs(x))
     series = near / 2 + near * near * horner(_LOG_SINHC, near * near)
-    direct = jnp.where(x > 0, x, 0.0) + jnp.log1p(-jnp.exp(-far)) - jnp.log(far)
+    direct = jnp.where(x > 0, x, 0.0) + log1p(-jnp.exp(-far)) - log(far)
     return jnp.where(small, series, direct)
 
 
@@ -72,19 +71,6 @@ def log_sinhc(x: Array) -> Array:
     square, far = jnp.where(small, 2 * x, 0.0) ** 2, jnp.where(small, 1.0, x)
     direct = far + jnp.log1p(-jnp.exp(-2 * far)) - jnp.log(2 * far)
     return jnp.where(small, square * horner(_LOG_SINHC, square), direct)
-
-
-def quick_log(x: Array) -> Array:
-    """Return log x for a positive, finite, normal x, to rounding and with no derivative.
-
-    On a CPU, XLA calls a scalar routine for a float64 log, which unvectorizes the whole loop
-    around it. This splits off the exponent and sums the series of 2 · atanh((m - 1)/(m + 1)).
-    """
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(jnp.int32) * math.log(2) + s * horner(_TWO_ATANH, s * s)
 
 
 def expm1(x: Numeric) -> Array:
@@ -124,7 +110,7 @@ def log_mix(probs: Sequence[Numeric], logs: Sequence[Numeric]) -> Array:
     total = sum(p * jnp.exp(jnp.minimum(x - shift, 700.0)) for p, x in terms)
     result = jnp.where(
         small,
-        jnp.log1p(jnp.where(small, excess, 0.0)),
-        shift + jnp.log(jnp.where(finite, total, 1.0)),
+        log1p(jnp.where(small, excess, 0.0)),
+        shift + log(jnp.where(finite, total, 1.0)),
     )
     return jnp.where(finite, result, top)

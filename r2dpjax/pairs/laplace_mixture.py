@@ -11,14 +11,13 @@ evenly, l0 · ε(l1/l0), and with no bound on l0 it costs l1 · ε′(0) = l1 ·
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.laws import laplace_mixture
-from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
-from r2dpjax.numerics.special import expm1, inverse_power_of_two
+from r2dpjax.laws.base import Law
+from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.gaussian import GaussianPair
@@ -31,26 +30,12 @@ LAW_ROUNDING = 1e-13
 """Bounds the error of ε, relative to 1 + ε. The tests hold every law to it against mpmath."""
 
 
-def _shift_epsilon(law: Law, shift: Array) -> Array:
-    """Return ε(shift) for one entry as float64 computes it, with no allowance for rounding."""
-    value, slope = log_mgf_and_slope(law, -shift)
-    return jnp.log(mean_rate(law) / slope) - value
-
-
-def _initial_slope(law: Law) -> Array:
-    """Return ε′(0) = K′(0) + K″(0)/K′(0)."""
-    # K″ is taken in units of the mean, since the square of a small rate underflows.
-    zero, factor = jnp.zeros(law.batch_shape), inverse_power_of_two(mean_rate(law))
-    mean, scaled_variance = jax.jvp(lambda t: log_mgf_and_slope(law, t)[1], (zero,), (factor,))
-    return mean + scaled_variance / (mean * factor)
-
-
-def _rounded_up(law: Law, epsilon: Array, entries: Array | float, total: Array) -> Array:
-    """Add the allowance to the ε of a change of ``total`` that is spread over ``entries``."""
+def _rounded_up(epsilon: Array, entries: Array | float, tangent: Array) -> Array:
+    """Add the allowance to the ε of a change over ``entries``. ``tangent`` is l1 · ε′(0)."""
     # The allowance would swamp a tiny ε. There the tangent is the tighter upper bound, and it
     # is trusted as far as it agrees with the formula.
     allowance = LAW_ROUNDING * (entries + epsilon)
-    tangent = jnp.maximum(total * _initial_slope(law) * (1 + LAW_ROUNDING), SMALLEST)
+    tangent = jnp.maximum(tangent * (1 + LAW_ROUNDING), SMALLEST)
     tighter = jnp.abs(tangent - epsilon) < allowance
     fixed = stop_gradient(epsilon)
     moving = jnp.where(jnp.isinf(fixed), 0.0, epsilon - fixed)  # 0, with the formula's derivatives
@@ -78,7 +63,7 @@ class LaplaceMixturePair(MixturePair):
     log_convex: ClassVar[bool] = True
 
     def noise_scale(self) -> Array:
-        return 1 / mean_rate(self.law)
+        return 1 / laplace_mixture.mean(self.law)
 
     def log_density(self, x: Array) -> Array:
         return laplace_mixture.log_density(self.law, x)
@@ -87,10 +72,11 @@ class LaplaceMixturePair(MixturePair):
         return self.law.log_mgf(-x)
 
     def estimated_loss(self) -> Array:
-        return _shift_epsilon(self.law, self.shift)
+        return laplace_mixture.log_density_fall(self.law, self.shift)[0]
 
     def largest_loss(self) -> Array:
-        return _rounded_up(self.law, self.estimated_loss(), 1.0, self.shift)
+        epsilon, rate = laplace_mixture.log_density_fall(self.law, self.shift)
+        return _rounded_up(epsilon, 1.0, self.shift * laplace_mixture.initial_fall(self.law, rate))
 
     def renyi(self, t: Array) -> Array:
         return jnp.minimum(super().renyi(t), ThreePointPair.worst(self.largest_loss()).renyi(t))
@@ -105,12 +91,11 @@ class SpreadLaplaceMixture(SpreadMixture):
     law: Law
 
     def estimated_loss(self) -> Array:
-        l0, _, l1 = self.change
-        even = self._entries() * _shift_epsilon(self.law, l1 / self._entries())
-        return jnp.where(jnp.isinf(l0), l1 * _initial_slope(self.law), even)
+        return self._loss_and_tangent()[0]
 
     def largest_loss(self) -> Array:
-        return _rounded_up(self.law, self.estimated_loss(), self._entries(), self.change.l1)
+        epsilon, tangent = self._loss_and_tangent()
+        return _rounded_up(epsilon, self._entries(), tangent)
 
     def renyi_bound(self, t: Array) -> Array:
         count, rest = self.change.fullest()  # the bound is convex in the shift
@@ -118,7 +103,7 @@ class SpreadLaplaceMixture(SpreadMixture):
         return count * each + _public_rate_renyi(self.law, rest, t)
 
     def loss_slope(self) -> Array:
-        return _initial_slope(self.law)
+        return laplace_mixture.initial_fall(self.law, laplace_mixture.mean(self.law))
 
     def loss_distribution(self, log_negligible: float) -> Entries:
         l0, linf, l1 = map(float, self.change)
@@ -133,6 +118,12 @@ class SpreadLaplaceMixture(SpreadMixture):
         # at the distance √(π/2) · ε.
         distance = jnp.asarray(math.sqrt(math.pi / 2 / done) * slope * l1)
         return found + GaussianPair(distance).loss_distribution(log_negligible)
+
+    def _loss_and_tangent(self) -> tuple[Array, Array]:
+        l0, _, l1 = self.change
+        each, rate = laplace_mixture.log_density_fall(self.law, l1 / self._entries())
+        tangent = l1 * laplace_mixture.initial_fall(self.law, rate)
+        return jnp.where(jnp.isinf(l0), tangent, self._entries() * each), tangent
 
     def _entries(self) -> Array:
         return jnp.where(jnp.isinf(self.change.l0), 1.0, self.change.l0)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
+from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.special import expm1, horner, log_exprel
 from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, SMALLEST
@@ -26,7 +27,7 @@ _EXP_REMAINDER = [1 / math.factorial(n + 2) for n in range(15)]
 
 def log_weight(t: Array, loss: Array) -> Array:
     """Return the log of X's integrand, less t · loss."""
-    return jnp.log(loss) + log_exprel(-t * loss) + jnp.log(-expm1(-(1 + t) * loss))
+    return log(loss) + log_exprel(-t * loss) + log(-expm1(-(1 + t) * loss))
 
 
 def from_log_excess(t: Array, log_excess: Array) -> Array:

@@ -5,19 +5,20 @@ repeat at every step. Here the privacy loss is sampled once on a fixed grid. Not
 here is reported: every result is calibrated and checked by the accountants.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 
-from r2dpjax.mechanisms import Mechanism, VectorSensitivity
+from r2dpjax.mechanisms import R2DP, Mechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.quadrature import panels
 from r2dpjax.numerics.roots import find_root, increasing_root
-from r2dpjax.pairs.renyi import epsilon_at_order, from_log_excess, log_weight
+from r2dpjax.numerics.two_scales import two_scale_rule
+from r2dpjax.pairs.renyi import epsilon_at_order, from_log_excess
 from r2dpjax.pairs.rounding import FEW_ULPS
 
 # Panel edges in log(distance / scale).
@@ -45,6 +46,24 @@ _ROOT_TOLERANCE = 1e-11
 """In log ε. A coarser root would make the constraint rough for a line search."""
 
 
+_Rule: TypeAlias = tuple[Array, Array]
+"""Distances from the answer, and their weights."""
+
+
+def _panel_rule(scale: Array, shift: Array) -> tuple[_Rule, _Rule]:
+    """Return rules for the outputs that lie away from the neighbouring answer, and toward it."""
+    outward = panels(np.append(0.0, np.exp(_OUTWARD)) * scale, _NODES)
+    return outward, panels(_INWARD * shift / 2, _NODES)
+
+
+def _smooth_rule(scale: Array, shift: Array) -> tuple[_Rule, _Rule]:
+    """Do the same with a quarter of the nodes, which do for a mixture of Laplace noises."""
+    log_x, weights = two_scale_rule(scale, shift)
+    x = jnp.exp(log_x)
+    decay = jnp.expm1(-2 * x / shift)  # which folds all distances into half of the shift
+    return (x, weights * x), (-decay * shift / 2, weights * x * (1 + decay))
+
+
 class CostEstimate(NamedTuple):
     """One entry's positive privacy losses, along the last axis. By symmetry they fix the rest.
 
@@ -57,29 +76,32 @@ class CostEstimate(NamedTuple):
     entries: Array
 
     @classmethod
-    def of(cls, mechanism: Mechanism) -> "CostEstimate":
-        """Sample the loss of a single mechanism."""
+    def of(cls, mechanism: Mechanism, *, smooth: bool) -> "CostEstimate":
+        """Sample the loss of a single mechanism. A ``smooth`` function of it needs fewer nodes."""
         l0, linf, l1 = bounds(mechanism.sensitivity)
         entries = jnp.ones(1)
         if isinstance(mechanism.sensitivity, VectorSensitivity):
             entries = jnp.stack([l1 / linf, jnp.minimum(l0, _MOST_ENTRIES * l1 / linf)])
 
         def sample(shift: Array) -> tuple[Array, Array]:
-            outward = panels(np.append(0.0, np.exp(_OUTWARD)) * mechanism.noise_scale(), _NODES)
-            inward = panels(_INWARD * shift / 2, _NODES)
+            rule = _smooth_rule if smooth and isinstance(mechanism, R2DP) else _panel_rule
+            outward, inward = rule(mechanism.noise_scale(), shift)
             own, weights = map(jnp.concatenate, zip(outward, inward, strict=True))
             other = jnp.concatenate([shift + outward[0], shift - inward[0]])
             here, there = mechanism.log_density(jnp.stack([own, other]))
             seen = here > _LEAST_LOG_DENSITY
             loss = jnp.where(seen, jnp.maximum(here - there, _LEAST_LOSS), _LEAST_LOSS)
-            return jnp.where(seen, here + jnp.log(weights), _LEAST_LOG_DENSITY), loss
+            return jnp.maximum(jnp.where(seen, here + log(weights), -jnp.inf), _LEAST_LOG_DENSITY), loss
 
         return cls(*jax.vmap(sample)(l1 / entries), entries)
 
     def renyi(self, t: Array) -> Array:
-        """Estimate the Rényi DP of order 1 + t."""
+        """Estimate the Rényi DP of order 1 + t, from the excess that `pairs.renyi` defines."""
         t, loss = jnp.clip(t, *_ORDER_RANGE), self.loss
-        log_excess = logsumexp(self.log_mass + t * loss + log_weight(t, loss), axis=-1)
+        logs = self.log_mass + t * loss
+        top = jax.lax.stop_gradient(logs.max(-1))
+        terms = jnp.exp(logs - top[:, None]) * jnp.expm1(-t * loss) * jnp.expm1(-(1 + t) * loss)
+        log_excess = top + jnp.log(terms.sum(-1) / t)
         return (self.entries * from_log_excess(t, log_excess)).max()
 
     def one_use(self, delta: Array) -> Array:

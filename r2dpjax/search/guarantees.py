@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from r2dpjax import accounting
 from r2dpjax.accounting.pure import pure_epsilon
 from r2dpjax.mechanisms import Mechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import largest_step
-from r2dpjax.numerics.roots import increasing_root
+from r2dpjax.numerics.roots import find_root_and_slope, increasing_root
 from r2dpjax.search.cost_estimate import CostEstimate
 
 MARGIN = 5e-10
@@ -31,6 +32,8 @@ _ROOT_TOLERANCE = 1e-11
 
 _START_TOLERANCE = 1e-4
 """The same for an estimated cost, which only places a search's starting point."""
+
+_REACH = 200.0  # of a calibration, in log(factor)
 
 
 class Guarantee(eqx.Module):
@@ -52,23 +55,34 @@ class Guarantee(eqx.Module):
         uses = jnp.asarray(count, float)
         return float(dataclasses.replace(self, compositions=uses).cost(mechanism))
 
-    def calibrate(
-        self, make: Callable[[Array], Mechanism], guess: Array, *, estimated: bool = False
-    ) -> Array:
+    def calibrate(self, make: Callable[[Array], Mechanism], guess: Array) -> Array:
         """Return the factor at which ``make(factor)`` costs just under the target.
 
-        The cost, or if ``estimated`` the `estimate`, must rise with the factor. Callers check the
-        result with `cost`.
+        The cost must rise with the factor. Callers check the result with `cost`.
         """
-        cost = self.estimate if estimated else self.cost
-
-        def overspend(log_factor: Array) -> Array:
-            spent = cost(make(jnp.exp(log_factor)))
-            return jnp.log(jnp.maximum(spent / self.epsilon, 1e-300)) + self._margin()
-
         centre = jax.lax.stop_gradient(jnp.log(guess))
-        tolerance = _START_TOLERANCE if estimated else _ROOT_TOLERANCE
-        return jnp.exp(increasing_root(overspend, centre, centre - 200, centre + 200, tolerance))
+        ends = centre - _REACH, centre + _REACH
+        overspend = functools.partial(self._overspend, self.cost, make)
+        return jnp.exp(increasing_root(overspend, centre, *ends, _ROOT_TOLERANCE))
+
+    def calibrate_roughly(
+        self, make: Callable[[Array], Mechanism], guess: Array
+    ) -> tuple[Array, Array]:
+        """Return the same for the `estimate`, with its elasticity there and no derivatives."""
+        centre = jnp.log(guess)
+        ends = centre - _REACH, centre + _REACH
+        overspend = functools.partial(self._overspend, self.estimate, make)
+        root, slope = find_root_and_slope(overspend, centre, *ends, _START_TOLERANCE)
+        return jnp.exp(root), slope
+
+    def _overspend(
+        self,
+        cost: Callable[[Mechanism], Array],
+        make: Callable[[Array], Mechanism],
+        log_factor: Array,
+    ) -> Array:
+        spent = cost(make(jnp.exp(log_factor)))
+        return jnp.log(jnp.maximum(spent / self.epsilon, 1e-300)) + self._margin()
 
     def _margin(self) -> Array:
         return MARGIN + jnp.minimum(_COST_NOISE * self.compositions / self.epsilon, LARGEST_MARGIN)
@@ -93,7 +107,7 @@ class Renyi(Guarantee):
         return self.compositions * accounting.rdp(mechanism, self.order)
 
     def estimate(self, mechanism: Mechanism) -> Array:
-        return self.compositions * CostEstimate.of(mechanism).renyi(self.order - 1)
+        return self.compositions * CostEstimate.of(mechanism, smooth=True).renyi(self.order - 1)
 
 
 class Approximate(Guarantee):
@@ -115,7 +129,7 @@ class Approximate(Guarantee):
         return float(accounting.epsilon(mechanism, self.delta, count))
 
     def estimate(self, mechanism: Mechanism) -> Array:
-        losses = CostEstimate.of(mechanism)
+        losses = CostEstimate.of(mechanism, smooth=not self.one_use)
         if self.one_use:
             return losses.one_use(self.delta)
         return losses.many_uses(self.delta, self.compositions)

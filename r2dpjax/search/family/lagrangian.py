@@ -11,7 +11,7 @@ slope at the start, so that one setting serves every metric and every ε.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -20,10 +20,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from r2dpjax.mechanisms import Mechanism
+from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.metrics.sampled import Draws, SampledMetric
 from r2dpjax.search.family.bfgs import bfgs
 from r2dpjax.search.family.members import LIMIT, Family, Noise, positive
+from r2dpjax.search.family.rough import RoughR2DP
 from r2dpjax.search.problem import Problem
 
 _PENALTY = 10.0
@@ -73,6 +75,7 @@ class AugmentedLagrangian:
     noise: Noise
     steps: int
     optimizer: optax.GradientTransformation | None
+    draws: Draws | None  # of a sampled metric, which XLA would make again at every step
 
     @property
     def round_steps(self) -> int:
@@ -104,20 +107,27 @@ class AugmentedLagrangian:
 
     def _mechanism(self, x: _Coordinates, problem: Problem, factor: Array) -> Mechanism:
         law = self.family.build([positive(value) for value in x], factor, surrogate=True)
-        return self.noise(law, problem.sensitivity)
+        return (RoughR2DP if self.noise is R2DP else self.noise)(law, problem.sensitivity)
+
+    def _objective(self, mechanism: Mechanism, problem: Problem) -> Array:
+        if self.draws is None:
+            return problem.metric.search_objective(mechanism)
+        return cast(SampledMetric, problem.metric).objective_on(self.draws, mechanism)
 
     def _scale(self, x: _Coordinates, case: Problem) -> tuple[Array, Array]:
         problem = eqx.combine(case, self.shared)
         make = functools.partial(self._mechanism, x, problem)
-        factor = problem.guarantee.calibrate(make, laplace_rate(problem), estimated=True)
+        factor, spent = problem.guarantee.calibrate_roughly(make, laplace_rate(problem))
         # Trading privacy for utility by scale alone gives a first estimate of the multiplier.
-        gain, spent = jax.jvp(lambda f: _measure(make(f), problem), (factor,), (factor,))[1]
+        gain = jax.jvp(lambda f: self._objective(make(f), problem), (factor,), (factor,))[1]
         price = jnp.abs(gain / spent)
         return factor, jnp.where((price > 1e-300) & (price < jnp.inf), price, 1.0)
 
     def _merit(self, x: _Coordinates, fixed: _Round) -> tuple[Array, Array]:
         problem = eqx.combine(fixed.case, self.shared)
-        objective, violation = _measure(self._mechanism(x, problem, fixed.factor), problem)
+        mechanism, guarantee = self._mechanism(x, problem, fixed.factor), problem.guarantee
+        objective = self._objective(mechanism, problem)
+        violation = guarantee.estimate(mechanism) / guarantee.epsilon - 1
         shifted = jnp.maximum(1 + _PENALTY * violation, 0.0)
         penalty = fixed.multiplier * (shifted * shifted - 1) / (2 * _PENALTY)
         return objective / fixed.unit + penalty + _RIDGE * sum(value**2 for value in x), violation
@@ -192,9 +202,3 @@ def laplace_rate(problem: Problem) -> Array:
     """Return the rate of the Laplace noise that would spend the target as pure ε."""
     guarantee = problem.guarantee
     return guarantee.epsilon / (guarantee.compositions * bounds(problem.sensitivity).l1)
-
-
-def _measure(mechanism: Mechanism, problem: Problem) -> tuple[Array, Array]:
-    """Return the objective, and the relative violation of the constraint."""
-    cost = problem.guarantee.estimate(mechanism)
-    return problem.metric.search_objective(mechanism), cost / problem.guarantee.epsilon - 1

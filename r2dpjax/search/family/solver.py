@@ -9,6 +9,7 @@ from jax import Array
 
 from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
+from r2dpjax.metrics.sampled import common_draws
 from r2dpjax.numerics.checks import check_count
 from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.tracing import frozen
@@ -71,7 +72,7 @@ class FamilySolver(Solver):
         return self.noise is R2DP or not isinstance(problem.guarantee, Pure)
 
     def cpu_block_size(self, problem: Problem) -> int:
-        return 96 if problem.metric.is_closed_form and isinstance(problem.guarantee, Pure) else 1
+        return 96 if problem.metric.is_closed_form and isinstance(problem.guarantee, Pure) else int(__import__('os').environ.get('BLK',1))
 
     def call_size(self, problem: Problem) -> int:
         block = self.block_size(problem)
@@ -124,9 +125,9 @@ class FamilySolver(Solver):
         self, problems: Problems, best_laws: TwoPoint | None, wanted: Array, key: Array
     ) -> Winner:
         """Search the wanted problems, sorted to the front so that whole blocks can be skipped."""
-        method = AugmentedLagrangian(
-            frozen(problems.shared), self.family, self.noise, self.steps, self.optimizer
-        )
+        shared = frozen(problems.shared)
+        settings = self.family, self.noise, self.steps, self.optimizer
+        method = AugmentedLagrangian(shared, *settings, common_draws(shared.metric))
         block, order = min(problems.block_size, len(wanted)), jnp.argsort(~wanted)
         cases = eqx.tree_at(lambda problem: problem.valid, frozen(problems.cases), wanted)
         blocks = jax.tree.map(lambda x: in_chunks(x[order], block), (cases, best_laws))

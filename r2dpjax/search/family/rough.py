@@ -1,0 +1,51 @@
+"""R²DP noise as the steps of a search see it.
+
+An error in a smooth objective moves its minimum by as little, and the value there by its square.
+So the steps can use short quadrature rules. Candidates are ranked and reported by the full ones.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.special import gammaln
+
+from r2dpjax.laws import laplace_mixture
+from r2dpjax.laws.base import Law
+from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
+from r2dpjax.mechanisms import R2DP
+from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.numerics.two_scales import two_scale_rule
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.change import Change
+
+_LOST_MASS_PENALTY = 1e3
+"""Keeps a search from laws that only look good because the rule misses some of their mass."""
+
+
+class RoughR2DP(R2DP):
+    """The same noise and the same guarantee, with quicker moments and entropy."""
+
+    def entry_pair(self, shift: Array) -> Pair:
+        return super().entry_pair(shift)
+
+    def vector_pair(self, change: Change) -> Pair:
+        return super().vector_pair(change)
+
+    def log_moment(self, p: Array) -> Array:
+        law = self.law
+        if type(law).log_inverse_moment is not Law.log_inverse_moment:  # it has a closed form
+            return super().log_moment(p)
+        mean, index = stop_gradient((laplace_mixture.mean(law), law.mgf_tail_index()))
+        return gammaln(p + 1) + inverse_moment_by_quadrature(law.log_mgf, p, mean, index, ROUGH)
+
+    def noise_entropy(self) -> Array:
+        # A good law has a narrow part, and a wide one that hides a shift of the answer.
+        l0, linf, l1 = bounds(self.sensitivity)
+        shift = jnp.where(jnp.isinf(l0), linf, l1 / l0)
+        log_x, weights = two_scale_rule(1 / laplace_mixture.mean(self.law), shift)
+        log_density = jnp.maximum(self.log_density(jnp.exp(log_x)), -1e4)
+        masses = weights * jnp.exp(log_density + log_x + math.log(2))
+        total = masses.sum(0)
+        return -(masses * log_density).sum(0) / total + _LOST_MASS_PENALTY * (total - 1) ** 2
