@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.metadata
+import os
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -29,10 +30,21 @@ LAWS = (
     "Rayleigh",
 )
 NOISES = ("gaussian", "laplace", "staircase", "discrete-gaussian", "discrete-laplace")
+EXAMPLES = {
+    "design": "r2dpjax design --epsilon 5 --metric l1 --row winner --out mechanism.json",
+    "account": "r2dpjax account mechanism.json --delta 1e-6 --compositions 10",
+    "calibrate": "r2dpjax calibrate gaussian --epsilon 1 --delta 1e-6 --compositions 100",
+    "sweep": "r2dpjax sweep --epsilon 1:10:10 --gamma 0.01:1:20:log --out grid.csv",
+}
 _MOST_VALUES = 10**7
 
 
 class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        """End with an example. An epilog would be wrapped, and could then not be pasted."""
+        example = EXAMPLES.get(self.prog.split()[-1], EXAMPLES["design"])
+        return f"{super().format_help()}\nexample:\n  {example}\n"
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"r2dpjax: error: {message} (see {self.prog} --help)\n")
 
@@ -42,7 +54,7 @@ def numbers(text: str) -> list[float]:
     try:
         if ":" not in text:
             return [float(item) for item in text.split(",")]
-        first, last, length, *scale = text.split(":")
+        first, last, length, *scale = text.lower().split(":")
         start, stop, count = float(first), float(last), int(length)
         log = scale == ["log"] and start > 0 and stop > 0
         if not (log or scale in ([], ["lin"])) or not 2 <= count <= _MOST_VALUES:
@@ -71,6 +83,11 @@ def family(text: str) -> str | tuple[str, ...]:
     return names if len(names) > 1 else names[0]
 
 
+def noise_or_file(text: str) -> str:
+    """Read a noise's name in any letter case, and leave the name of a file as it is."""
+    return text.lower() if text.lower() in NOISES and not os.path.isfile(text) else text
+
+
 def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) -> None:
     add = parser.add_argument_group("the guarantee").add_argument
     add("--epsilon", type=number, required=True, help="the privacy target, from 1e-6 to 100")
@@ -79,7 +96,13 @@ def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) 
     add("--order", type=float, help="ask for Renyi DP of this order")
     add("--compositions", type=float, default=1, help="how many uses epsilon covers (default: 1)")
     add = parser.add_argument_group("the metric").add_argument
-    add("--metric", choices=METRICS, default="usefulness", help="default: usefulness")
+    add(
+        "--metric",
+        type=str.lower,
+        choices=METRICS,
+        default="usefulness",
+        help="default: usefulness",
+    )
     add("--gamma", type=number, help="usefulness: the largest error that is still useful")
     add("--p", type=number, help="lp, mallows: the power")
     add("--confidence", type=number, help="error-bound: the chance that the bound holds")
@@ -98,7 +121,7 @@ def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) 
 def _add_calibration(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the mechanism").add_argument
     kinds = f"{', '.join(NOISES)}, or a file from design --out or r2.save (default: gaussian)"
-    add("mechanism", nargs="?", default="gaussian", help=kinds)
+    add("mechanism", nargs="?", type=noise_or_file, default="gaussian", help=kinds)
     add("--sensitivity", type=float, help="of the query, for a named noise (default: 1)")
     add("--probability", type=float, help="each use sees a Poisson sample at this rate")
     group = parser.add_argument_group("the guarantee")
@@ -136,6 +159,7 @@ def build_parser() -> argparse.ArgumentParser:
     rows = [*ROWS, "winner"]
     add(
         "--row",
+        type=str.lower,
         choices=rows,
         help="what to report and save (default: the best R2DP law, or best_integer)",
     )
