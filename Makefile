@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-rounding check bench
+.PHONY: demo test test-slow test-rounding check docs notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/r2dpjax design --epsilon 5 --sensitivity 1 --metric usefulness --gamma 0.1
@@ -25,6 +25,14 @@ check: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in site/. Any warning fails the build.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# Run the notebooks, and store the outputs that the site shows.
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/refresh.py $(ARGS)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)

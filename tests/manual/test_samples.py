@@ -14,7 +14,8 @@ import pytest
 import r2dpjax as r2
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "notebooks/README.md"]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def blocks(page, language):
@@ -39,13 +40,13 @@ def test_python_samples(page):
     done = subprocess.run(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True
     )
-    for expected in re.findall(r"# → (.*)", code):
-        assert expected in done.stdout
+    print(done.stdout)  # shown on a failure
+    assert [line for line in re.findall(r"# → (.*)", code) if line not in done.stdout] == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "$ r2dpjax" in page.read_text()], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name
 )
 def test_command_samples(page):
     for sample in "".join(blocks(page, "console")).split("$ ")[1:]:
@@ -57,10 +58,22 @@ def test_command_samples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks(path):
     notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=900)
     assert any(cell.get("outputs") for cell in notebook.cells)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_store_a_clean_run(path):
+    """The site shows what is stored. If this fails, run ``make notebooks``."""
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for cell in cells:
+        assert all(x.output_type != "error" and x.get("name") != "stderr" for x in cell.outputs)
+        if re.search(r"r2\.plot\(|plt\.show\(", cell.source):
+            assert sum("image/png" in x.get("data", ()) for x in cell.outputs) == 1
+    assert path.stat().st_size < 200_000
 
 
 def test_links_lead_somewhere():
@@ -73,5 +86,6 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in r2.__all__ if not re.search(rf"`{name}\b", text)] == []
+    names = [*r2.__all__, *(f"apps.{name}" for name in r2.apps.__all__)]
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
     assert all(getattr(r2, name).__doc__ for name in r2.__all__)
