@@ -4,7 +4,7 @@ use_directory_urls: false # so that site/index.html also opens from the disk
 hooks: [docs/hooks.py]
 watch: [README.md, CONTRIBUTING.md, notebooks, r2dpjax]
 exclude_docs: |
-  /hooks.py
+  /*.py
   __pycache__/
 
 validation:
@@ -41,7 +41,9 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/signatures.py]
             docstring_style: google
+            docstring_options: { warn_missing_types: false }
             docstring_section_style: list
             filters: ["!^_"]
             members_order: source
