@@ -107,7 +107,9 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 
     def linked(code: re.Match[str]) -> str:
         is_argument = code[0] in ("`epsilon`", "`delta`")
-        return f"[{code[0]}][r2dpjax.{code[1]}]" if code[1] in names and not is_argument else code[0]
+        return (
+            f"[{code[0]}][r2dpjax.{code[1]}]" if code[1] in names and not is_argument else code[0]
+        )
 
     markdown = re.sub(r"(?<=\]\()[\w./-]+(?=[)#])", moved, markdown)
     return re.sub(r"`([\w.]+)(\([^`]*\))?`", linked, markdown) if here == "api.md" else markdown
