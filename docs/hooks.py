@@ -50,14 +50,20 @@ def public_names() -> dict[str, str]:
 
 def reference_pages() -> Iterator[tuple[str, str]]:
     """Yield the path and the Markdown of each page of the reference."""
-    names = public_names()
+    names, overview = public_names(), (ROOT / "docs/api.md").read_text(encoding="utf-8")
+
+    def place(name: str) -> tuple[bool, int]:
+        """Put functions before classes, each in the order of the API page."""
+        mention = re.search(rf"`{name}\b", overview)
+        return name.split(".")[-1][0].isupper(), mention.start() if mention else len(overview)
+
     for stem, (title, guide, modules) in REFERENCE.items():
-        here = [name for name, module in names.items() if module in modules]
-        here.sort(key=lambda name: name.split(".")[-1][0].isupper())  # functions first
+        here = sorted((name for name, module in names.items() if module in modules), key=place)
         entries = [f"::: r2dpjax.{name}" for name in here]
         intro = (
             f"[The guide](../{guide}) shows these names in use, and the "
-            "[conventions](../api.md#conventions) hold for all of them."
+            "[conventions](../api.md#conventions) hold for all of them. To run an example, "
+            f"first import the name that it describes from `r2dpjax{'.apps' * (stem == 'apps')}`."
         )
         yield f"reference/{stem}.md", "\n\n".join([f"# {title}", intro, *entries])
     for module in set(names.values()).difference(*(page[2] for page in REFERENCE.values())):
