@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 
 from r2dpjax.numerics.quadrature import leading
+from r2dpjax.numerics.special import computed_once
 from r2dpjax.numerics.types import Numeric
 
 _SCAN_STEP = 4.0
@@ -26,7 +27,7 @@ class Accuracy(NamedTuple):
 FULL = Accuracy(np.arange(-22.0, 300.0, _SCAN_STEP), 32.0, 320)
 """Its window ends near the integrand's rounding error."""
 
-ROUGH = Accuracy(np.arange(-10.0, 118.0, _SCAN_STEP), 18.0, 96)
+ROUGH = Accuracy(np.arange(-4.0, 124.0, _SCAN_STEP), 18.0, 72)
 
 _INDEX_ROUNDING = 1e-10
 """How near the scanned decay must be to the tail index for the tail to count as a power law. The
@@ -53,7 +54,7 @@ def inverse_moment_by_quadrature(
     p = jnp.where(finite, p, tail_index / 2)
 
     y = leading(accuracy.scan, ndim) - jnp.log(mean)
-    k = stop_gradient(log_mgf(-jnp.exp(y)))
+    k = computed_once(stop_gradient(log_mgf(-jnp.exp(y))))
     height = stop_gradient(p) * y + k
     matters = height > height.max(0) - accuracy.depth
     decay = -jnp.diff(k, axis=0, append=-jnp.inf) / _SCAN_STEP

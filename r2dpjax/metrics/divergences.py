@@ -62,7 +62,10 @@ class RenyiDivergence(SampledMetric):
         yield Rule("prior", prior.min(), (prior >= 0).all(), "counts of 0 or more")
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
-        p, log_ratio, centring = self._ratios(prior, noisy)
+        p, own, whole = self._growth(prior, noisy)
+        log_ratio = log1p(whole) - log1p(own)
+        # Σ P · (Q/P - 1) is 0. Adding it removes the first-order terms, which would cancel.
+        centring = jnp.expm1(-log_ratio)
         kl = (p * (log_ratio + centring)).sum(0)
         near_one = jnp.abs(self.order - 1) < _NEAR_KL
         power = jnp.where(near_one, 1.0, self.order - 1)
@@ -72,14 +75,10 @@ class RenyiDivergence(SampledMetric):
         log_sum = jnp.where(mild, jnp.log1p(excess), logsumexp(tilted, axis=0, b=p))
         return jnp.where(near_one, kl, log_sum / power)
 
-    def _ratios(self, prior: Array, noisy: Array) -> tuple[Array, Array, Array]:
-        """Return P, log(P/Q) and Q/P - 1.
-
-        Σ P · (Q/P - 1) is 0. Adding it removes a divergence's first-order terms, which would cancel.
-        """
+    def _growth(self, prior: Array, noisy: Array) -> tuple[Array, Array, Array]:
+        """Return P, and by what share the noise has raised each count and their total."""
         counts, change = prior + self.smoothing, jnp.maximum(noisy, 0.0) - prior
-        own, whole = change / counts, change.sum(0) / counts.sum(0)
-        return counts / counts.sum(0), log1p(whole) - log1p(own), (own - whole) / (1 + whole)
+        return counts / counts.sum(0), change / counts, change.sum(0) / counts.sum(0)
 
 
 class KLDivergence(RenyiDivergence):
@@ -111,5 +110,6 @@ class KLDivergence(RenyiDivergence):
         super().__init__(1.0, prior, smoothing, draws, key)
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
-        p, log_ratio, centring = self._ratios(prior, noisy)
-        return (p * (log_ratio + centring)).sum(0)
+        p, own, whole = self._growth(prior, noisy)
+        # Σ P · own is whole, so the first-order terms are taken out of both logarithms.
+        return (p * (own - log1p(own))).sum(0) - (whole - log1p(whole))

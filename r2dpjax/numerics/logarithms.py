@@ -45,23 +45,25 @@ def _series(exponent: Array, excess: Array) -> Array:
     return exponent * math.log(2) + (excess - s * (excess - square * total))
 
 
-def _with_limits(x: Array, log_x: Array) -> Array:
-    """Put in the logarithms of 0, inf, NaN and negative numbers. XLA flushes subnormals to 0."""
-    limit = jnp.where(x < 0, jnp.nan, jnp.where(x < _SMALLEST_NORMAL, -jnp.inf, x))
-    return jnp.where((x >= _SMALLEST_NORMAL) & (x < jnp.inf), log_x, limit)
+def _with_limits(x: Array, series: Array) -> Array:
+    """Make the series infinite at 0 and inf, and NaN at NaN and at negative numbers.
+
+    It ends in a division because XLA copies cheaper operations into each of their uses.
+    """
+    ordinary = (x >= _SMALLEST_NORMAL) & (x < jnp.inf)  # XLA flushes a subnormal number to 0
+    return series / jnp.where(ordinary, 1.0, jnp.where(x >= 0, 0.0, jnp.nan))
 
 
 def series_log(x: Array) -> Array:
     """Return log x by the series, with no derivative."""
-    exponent, mantissa = _split(x)
+    exponent, mantissa = _split(jnp.abs(x))
     return _with_limits(x, _series(exponent, mantissa - 1))
 
 
 def series_log1p(x: Array) -> Array:
     """Return log(1 + x) by the series, with no derivative."""
-    exponent, mantissa = _split(1 + x)
-    result = _series(exponent, jnp.where(exponent == 0, x, mantissa - 1))
-    return jnp.where(x > -1, jnp.where(x < jnp.inf, result, x), jnp.where(x == -1, -jnp.inf, jnp.nan))
+    exponent, mantissa = _split(jnp.abs(1 + x))
+    return _with_limits(1 + x, _series(exponent, jnp.where(exponent == 0, x, mantissa - 1)))
 
 
 def _primitive(

@@ -73,6 +73,11 @@ def log_sinhc(x: Array) -> Array:
     return jnp.where(small, square * horner(_LOG_SINHC, square), direct)
 
 
+def computed_once(x: Array) -> Array:
+    """Return x, by way of a division. XLA would copy cheaper operations into each of x's uses."""
+    return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), 2.0, 1.0))
+
+
 def expm1(x: Numeric) -> Array:
     """Return e^x - 1. JAX derives its own as 1 + expm1(x), which is 0 below x = -37."""
     return with_derivative(jnp.expm1(jax.lax.stop_gradient(x)), _expm1_tangent, x)

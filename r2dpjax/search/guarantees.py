@@ -15,6 +15,7 @@ from r2dpjax.accounting.pure import pure_epsilon
 from r2dpjax.mechanisms import Mechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.numerics.roots import find_root_and_slope, increasing_root
+from r2dpjax.numerics.types import Numeric
 from r2dpjax.search.cost_estimate import CostEstimate
 
 MARGIN = 5e-10
@@ -55,15 +56,18 @@ class Guarantee(eqx.Module):
         uses = jnp.asarray(count, float)
         return float(dataclasses.replace(self, compositions=uses).cost(mechanism))
 
-    def calibrate(self, make: Callable[[Array], Mechanism], guess: Array) -> Array:
+    def calibrate(
+        self, make: Callable[[Array], Mechanism], guess: Array, elasticity: Numeric = 1.0
+    ) -> Array:
         """Return the factor at which ``make(factor)`` costs just under the target.
 
-        The cost must rise with the factor. Callers check the result with `cost`.
+        The cost must rise with the factor, and it saves steps to know its ``elasticity`` roughly.
+        Callers check the result with `cost`.
         """
         centre = jax.lax.stop_gradient(jnp.log(guess))
         ends = centre - _REACH, centre + _REACH
         overspend = functools.partial(self._overspend, self.cost, make)
-        return jnp.exp(increasing_root(overspend, centre, *ends, _ROOT_TOLERANCE))
+        return jnp.exp(increasing_root(lambda x: overspend(x) / elasticity, centre, *ends, _ROOT_TOLERANCE))
 
     def calibrate_roughly(
         self, make: Callable[[Array], Mechanism], guess: Array

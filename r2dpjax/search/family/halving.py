@@ -16,10 +16,10 @@ from r2dpjax.search.two_rate.certificate import is_certifiable
 
 T = TypeVar("T")
 
-# The share of restarts in each stage, and its rounds. The best one then runs to the end. With a
-# certificate the warm starts are close to the optimum, so the ranking settles sooner.
-_CERTIFIED_STAGES = ((1.0, 2), (1 / 3, 2))
-_UNCERTIFIED_STAGES = ((1.0, 4), (1 / 2, 4))
+# The share of restarts in each stage, and its rounds. The best one then runs to the end. The ranking
+# settles sooner with a certificate, whose warm starts are near the optimum, or with only two rates.
+_QUICK_STAGES = ((1.0, 2), (1 / 3, 2))
+_PATIENT_STAGES = ((1.0, 4), (1 / 2, 4))
 
 
 class Winner(NamedTuple):
@@ -39,11 +39,12 @@ class _Group(NamedTuple):
     opens_stage: np.ndarray  # and so ranks the restarts afresh
 
 
-def _schedule(
-    count: int, restarts: int, rounds: int, stages: tuple[tuple[float, int], ...]
-) -> _Group:
+def _schedule(count: int, restarts: int, method: AugmentedLagrangian) -> _Group:
     """Return the groups for ``count`` problems, in order along a first axis."""
-    size, groups = max(count, min(restarts, 2)), []
+    quick = is_certifiable(method.shared) or method.family.classes == (TwoPoint,)
+    stages, rounds = _QUICK_STAGES if quick else _PATIENT_STAGES, method.steps // method.round_steps
+    # A second run beside a lone one is nearly free, unless each has thousands of samples.
+    size, groups = max(count, min(restarts, 2 if method.draws is None else 1)), []
     for share, length in (*stages, (0.0, rounds)):
         survivors = max(math.ceil(share * restarts), size // count)
         length = min(length, rounds)
@@ -85,8 +86,7 @@ def successive_halving(
     starts = jax.vmap(draw, out_axes=-1, axis_size=count)(best_laws).swapaxes(0, 1)
     problems = np.tile(np.arange(count), restarts)
     runs = method.start(starts.reshape(len(starts), -1), take(cases, problems))
-    stages = _CERTIFIED_STAGES if is_certifiable(method.shared) else _UNCERTIFIED_STAGES
-    groups = _schedule(count, restarts, method.steps // method.round_steps, stages)
+    groups = _schedule(count, restarts, method)
     (runs, ranking), _ = jax.lax.scan(advance, (runs, rank(runs)), groups)
     finalists = ranking[: groups.ranks[-1].max() + 1]  # the others' scores are only estimates
     winner = take(runs, finalists[runs.score[finalists].argmin(0), np.arange(count)])

@@ -11,11 +11,12 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 
-from r2dpjax.laws import laplace_mixture
+from r2dpjax.laws import TwoPoint, laplace_mixture
 from r2dpjax.laws.base import Law
 from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.two_scales import two_scale_rule
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
@@ -25,13 +26,20 @@ _LOST_MASS_PENALTY = 1e3
 
 
 class RoughR2DP(R2DP):
-    """The same noise and the same guarantee, with quicker moments and entropy."""
+    """The same noise and the same guarantee, with quicker formulas."""
 
     def entry_pair(self, shift: Array) -> Pair:
         return super().entry_pair(shift)
 
     def vector_pair(self, change: Change) -> Pair:
         return super().vector_pair(change)
+
+    def log_density(self, x: Array) -> Array:
+        if type(law := self.law) is not TwoPoint:
+            return super().log_density(x)
+        # A search keeps both weights positive, and the rates far from underflow.
+        high = (1 - law.p_low) * law.high * jnp.exp((law.low - law.high) * x)
+        return log((law.p_low * law.low + high) / 2) - law.low * x
 
     def log_moment(self, p: Array) -> Array:
         law = self.law

@@ -1,5 +1,7 @@
 """The search within a family of laws, behind the solver interface."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,8 @@ from jax import Array
 
 from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
-from r2dpjax.metrics.sampled import common_draws
+from r2dpjax.metrics import Entropy, Lp
+from r2dpjax.metrics.sampled import SampledMetric, common_draws
 from r2dpjax.numerics.checks import check_count
 from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.tracing import frozen
@@ -17,7 +20,7 @@ from r2dpjax.search.family.halving import Winner, successive_halving
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, laplace_rate
 from r2dpjax.search.family.members import Family, FamilyLike, Noise, positive
 from r2dpjax.search.family.optimizers import Optimizer, as_transformation
-from r2dpjax.search.guarantees import Pure
+from r2dpjax.search.guarantees import Approximate, Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
 from r2dpjax.search.two_rate.certificate import (
@@ -30,6 +33,9 @@ from r2dpjax.search.two_rate.solver import certificates
 
 _BLOCKS_PER_CALL = 6
 """Several, so that the problems that need no search can be gathered into blocks and skipped."""
+
+_SAMPLED_PER_CALL = 4
+"""The problems of one call share the work of drawing their random numbers."""
 
 _CLEARLY_SLACK = 0.99
 """A rate under this share of the calibrated one was chosen, and is not an error of the search."""
@@ -72,11 +78,18 @@ class FamilySolver(Solver):
         return self.noise is R2DP or not isinstance(problem.guarantee, Pure)
 
     def cpu_block_size(self, problem: Problem) -> int:
-        return 96 if problem.metric.is_closed_form and isinstance(problem.guarantee, Pure) else int(__import__('os').environ.get('BLK',1))
+        metric, guarantee = problem.metric, problem.guarantee
+        if metric.is_closed_form and isinstance(guarantee, Pure):
+            return 96
+        short_objective = metric.is_closed_form or type(metric) in (Lp, Entropy)
+        short_cost = self.noise is R2DP and not isinstance(guarantee, Approximate)
+        return int(__import__('os').environ.get('BLK',8)) if short_objective and short_cost else 1
 
     def call_size(self, problem: Problem) -> int:
         block = self.block_size(problem)
-        return block * _BLOCKS_PER_CALL if block > 1 else 1
+        if isinstance(problem.metric, SampledMetric) and block == 1:
+            return _SAMPLED_PER_CALL
+        return block * _BLOCKS_PER_CALL if block > 1 and is_certifiable(problem) else block
 
     def propose(self, problems: Problems, key: Array) -> Proposal:
         proofs, best_laws, wanted = None, None, problems.cases.valid
@@ -162,7 +175,13 @@ class FamilySolver(Solver):
         guesses = jnp.stack([laplace_rate(problem)] * len(known) + [winner.factor])
 
         def calibrate(row: Array, guess: Array) -> Array:
-            return problem.guarantee.calibrate(lambda f: self._member(problem, row, f), guess)
+            guarantee, make = problem.guarantee, functools.partial(self._member, problem, row)
+            if isinstance(guarantee, Pure):
+                return guarantee.calibrate(make, guess)
+            # The accountant takes far longer than the estimate, so it starts from the latter's root.
+            fixed = functools.partial(self._member, *frozen((problem, row)))
+            near, slope = frozen(guarantee).calibrate_roughly(fixed, frozen(guess))
+            return guarantee.calibrate(make, near, jnp.clip(jnp.nan_to_num(slope, nan=1), 0.1, 10))
 
         def objective(row: Array, factor: Array) -> Array:
             value = problem.metric.search_objective(self._member(problem, row, factor))
