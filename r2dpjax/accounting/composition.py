@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,7 +25,7 @@ from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
 from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.sequential import each_in_turn
-from r2dpjax.numerics.tracing import is_known, is_traced
+from r2dpjax.numerics.tracing import array_module, is_known, is_traced
 from r2dpjax.numerics.types import ArrayLike, Mask, Shape
 from r2dpjax.pairs import Pair, profile
 from r2dpjax.pairs.gaussian import GaussianPair
@@ -125,6 +126,10 @@ def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shap
     return compose(routes.pld, routes.renyi if method == "best" else None, uses, given, shape)
 
 
+def _on_device(result: Array) -> Array:
+    return result if is_traced(result) else jax.device_put(result)
+
+
 def _masked(result: Array, valid: Mask, largest: Array, given: Array) -> Array:
     """Make the elements with a bad traced argument NaN, which a comparison may have dropped."""
     if not is_traced(result, valid):
@@ -171,11 +176,13 @@ def epsilon(
     uses, valid = as_uses(mechanism, compositions, method)
     delta = check("delta", delta, PROBABILITY)
     largest, floor = map(refuse_nan, basic_composition(uses))
-    result = jnp.where(delta < floor, jnp.inf, largest)
+    xp = array_module(delta, largest, floor)  # each eager JAX operation is a program to compile
+    result = xp.where(xp.less(delta, floor), np.inf, largest)
     if not (method == "basic" or is_known(delta, 0) or not uses):
         found = _account(_TO_EPSILON, uses, delta, method, largest.shape)
-        result = jnp.where(result < found, result, found)
-    return refuse_nan(_masked(result, valid, largest, delta))
+        xp = array_module(result, found)
+        result = xp.where(xp.less(result, found), result, found)
+    return refuse_nan(_masked(_on_device(result), valid, largest, delta))
 
 
 @float64

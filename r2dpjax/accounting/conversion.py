@@ -17,7 +17,7 @@ from r2dpjax.accounting.uses import Uses, add_up, infinite_mass, largest_loss, w
 from r2dpjax.numerics.checks import PROBABILITY, Interval
 from r2dpjax.numerics.derivatives import with_derivative
 from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.roots import find_root, implicit
+from r2dpjax.numerics.roots import find_root_and_result, implicit
 from r2dpjax.numerics.tracing import frozen
 from r2dpjax.numerics.types import Shape
 from r2dpjax.pairs.renyi import epsilon_at_order, log_delta_at_order
@@ -45,30 +45,33 @@ def _minimize(
 ) -> Array:
     """Minimize ``bound`` over t. ``balance(t, slope, goal)`` has the slope's sign."""
 
-    def residual(log_t: Array, given: Given) -> Array:
-        t = jnp.exp(log_t)
-        return balance(t, jax.jvp(lambda t: bound(t, given), (t,), (jnp.ones(shape),))[1], given[1])
+    arrays, rest = eqx.partition(given, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
 
-    def stopping(log_t: Array) -> Array:
-        value = residual(log_t, frozen(given))
-        at_an_end = jnp.where(value > 0, log_t < _LOG_RANGE[0], log_t > _LOG_RANGE[1])
-        return jnp.where(at_an_end, 0.0, value)
+    def rebuilt(leaves: Sequence[Array], moved: dict[int, Array]) -> Given:
+        now = [moved.get(i, x) for i, x in enumerate(leaves)]
+        return eqx.combine(jax.tree.unflatten(structure, now), rest)
+
+    def residual_and_bound(log_t: Array, given: Given) -> tuple[Array, Array]:
+        t = jnp.exp(log_t)
+        value, slope = jax.jvp(lambda t: bound(t, given), (t,), (jnp.ones(shape),))
+        return balance(t, slope, given[1]), value
+
+    def stopping(log_t: Array) -> tuple[Array, Array]:
+        residual, value = residual_and_bound(log_t, frozen(given))
+        at_an_end = jnp.where(residual > 0, log_t < _LOG_RANGE[0], log_t > _LOG_RANGE[1])
+        return jnp.where(at_an_end, 0.0, residual), value
+
+    def t_tangent(log_t: Array, leaves: Sequence[Array], tangents: dict[int, Array]) -> Array:
+        def root(moved: dict[int, Array]) -> Array:
+            inside, now = (log_t > _LOG_RANGE[0]) & (log_t < _LOG_RANGE[1]), rebuilt(leaves, moved)
+            return implicit(lambda y: jnp.where(inside, residual_and_bound(y, now)[0], y), log_t)
+
+        return jax.jvp(root, ({i: leaves[i] for i in tangents},), (tangents,))[1]
 
     def best_t(given: Given, log_t: Array) -> Array:
-        """Return t, with derivatives that are not even traced until they are asked for."""
-        arrays, rest = eqx.partition(given, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-
-        def tangent(log_t: Array, leaves: Sequence[Array], tangents: dict[int, Array]) -> Array:
-            def root(moved: dict[int, Array]) -> Array:
-                now = [moved.get(i, x) for i, x in enumerate(leaves)]
-                given = eqx.combine(jax.tree.unflatten(structure, now), rest)
-                inside = (log_t > _LOG_RANGE[0]) & (log_t < _LOG_RANGE[1])
-                return implicit(lambda y: jnp.where(inside, residual(y, given), y), log_t)
-
-            return jax.jvp(root, ({i: leaves[i] for i in tangents},), (tangents,))[1]
-
-        return jnp.exp(with_derivative(log_t, tangent, *leaves))
+        moving = jax.tree.leaves(eqx.filter(given, eqx.is_array))
+        return jnp.exp(with_derivative(log_t, t_tangent, *moving))
 
     @eqx.filter_custom_jvp
     def least(given: Given, log_t: Array) -> Array:
@@ -81,8 +84,16 @@ def _minimize(
         t = best_t(*primals)
         return eqx.filter_jvp(lambda given: bound(t, given), (primals[0],), (tangents[0],))
 
+    def tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
+        def value(moved: dict[int, Array]) -> Array:
+            return least(rebuilt(inputs[:-1], moved), inputs[-1])
+
+        return jax.jvp(value, ({i: inputs[i] for i in tangents},), (tangents,))[1]
+
+    # The derivatives are not even traced until they are asked for.
     low, high = _LOG_RANGE[0] - 4, _LOG_RANGE[1] + 4
-    return least(given, find_root(stopping, jnp.ones(shape), low, high, 1e-7))
+    log_t, value = find_root_and_result(stopping, jnp.ones(shape), low, high, 1e-7)
+    return with_derivative(value, tangent, *leaves, log_t)
 
 
 @kernel(delta=PROBABILITY)

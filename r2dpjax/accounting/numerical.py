@@ -6,7 +6,7 @@ arguments are concrete: the many ways to spread a change over a vector, and the 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,12 @@ from r2dpjax.numerics.types import Shape
 
 TINY_DELTA = 1e-25
 """Below this, the tails that a `LossTable` cuts off can matter."""
+
+_CLEARLY = 1.01
+"""This factor on ε is far more than a fine table adds to it."""
+
+_TILTS = np.geomspace(1 / 4, 2, 16)
+"""The multiples of the contour's tilt among which the best Rényi order is sought."""
 
 Route: TypeAlias = Callable[[Uses, Array], Array]
 Problem: TypeAlias = tuple[Uses, Array]
@@ -82,7 +88,7 @@ def compose(
     with job(small=shape == ()):
         answers = [answer(0)] if count else []
         answers += in_threads(answer, range(1, count)) if count > 1 else []
-    return jnp.asarray(np.reshape(answers, shape))
+    return cast(Array, np.reshape(answers, shape))
 
 
 def _can_spread(uses: Uses) -> bool:
@@ -93,11 +99,37 @@ def _can_spread(uses: Uses) -> bool:
 def _concrete(route: Distributions, renyi: Route | None, problem: Problem, first: bool) -> float:
     """Solve one problem by separate programs, of which mechanisms and batches share the largest."""
     uses, given = problem
-    tasks: list[Callable[[], Array]] = [lambda: route.find(tabulate(uses), given).value]
-    if renyi is not None:
-        tasks.insert(0, lambda: renyi(uses, given))
+    fine = all(pair_form(group[0][0]).has_fine_table for group in groups(uses))
     with trusted():
-        return float(np.min(side_by_side(*tasks) if first else [task() for task in tasks]))
+        if renyi is not None and first and not fine:
+            both = lambda: renyi(uses, given), lambda: route.find(tabulate(uses), given).value
+            return float(np.min(side_by_side(*both)))
+        losses = tabulate(uses)
+        found = route.find(losses, given)
+        answer = float(given), float(found.value)
+        delta, epsilon = answer if route.delta_is_given else answer[::-1]
+        if renyi is None or (fine and _beats_renyi(losses, found, epsilon, delta)):
+            return float(found.value)
+        return float(np.minimum(found.value, renyi(uses, given)))
+
+
+def _beats_renyi(losses: Losses, found: fourier.Found, epsilon: float, delta: float) -> bool:
+    """Say whether the Rényi bound of these very tables is clearly worse than the answer found.
+
+    That of the mechanisms is then worse too, and it takes longer to compile than all the rest.
+    """
+    if not (0 < epsilon < math.inf and TINY_DELTA < delta < 1):
+        return False
+    terms, variance = jax.tree.map(lambda x: np.asarray(x)[0], losses)
+    t = float(found.plan.contour.tilt) * _TILTS
+    log_mgf = variance * t * (1 + t) / 2
+    for term in terms:
+        for loss, log_mass, repeats in zip(term.loss, term.log_mass, term.repeats, strict=True):
+            logs = log_mass + t[:, None] * loss
+            top = logs.max(1)
+            log_mgf = log_mgf + repeats * (top + np.log(np.exp(logs - top[:, None]).sum(1)))
+    log_delta = log_mgf - t * (_CLEARLY * epsilon + np.log1p(1 / t)) - np.log1p(t)
+    return bool(0 < log_delta.argmin() < len(t) - 1 and log_delta.min() > math.log(delta))
 
 
 @kernel()

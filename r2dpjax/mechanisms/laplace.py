@@ -1,6 +1,7 @@
 """The Laplace mechanism."""
 
 import dataclasses
+import math
 from fractions import Fraction
 from typing import Self
 
@@ -20,6 +21,7 @@ from r2dpjax.mechanisms.sensitivity import (
 )
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
+from r2dpjax.numerics.logarithms import log1p
 from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
@@ -85,5 +87,6 @@ class Laplace(Mechanism):
 
 
 def standard_laplace(key: Array, shape: Shape) -> Array:
-    """Draw Laplace noise of scale 1."""
-    return tfd().Laplace(jnp.zeros(()), jnp.ones(())).sample(shape, seed=key)
+    """Draw Laplace noise of scale 1. Most of the time of TFP's own goes on a scalar logarithm."""
+    signed = tfd().Uniform(jnp.asarray(math.nextafter(-1, 0)), jnp.ones(())).sample(shape, seed=key)
+    return -jnp.sign(signed) * log1p(-jnp.abs(signed))

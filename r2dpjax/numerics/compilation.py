@@ -19,7 +19,7 @@ from r2dpjax.numerics.tracing import under_transformation
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-Options: TypeAlias = dict[str, Any] | None
+Options: TypeAlias = dict[str, Any]
 
 Runner: TypeAlias = Callable[[str, Callable[..., Any], Options, tuple, dict], Any]
 """Takes a program's name, its function, XLA's options, and the call's arguments."""
@@ -68,36 +68,44 @@ def run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
     return _setting(_runner, runner)
 
 
-def light_options() -> Options:
-    """Return the options with which the default device compiles quickly. A GPU has none."""
-    device = jax.default_device.value or jax.default_backend()
+def _options(*, light: bool, one_thread: bool) -> Options:
+    """Return XLA's options for the default device. A GPU gets none."""
+    device, options = jax.default_device.value or jax.default_backend(), Options()
     if getattr(device, "platform", device) != "cpu":
-        return None
-    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    if jax.__version_info__ < (0, 11):  # later versions abort on this option
-        options["xla_cpu_use_fusion_emitters"] = False
+        return options
+    tested = jax.__version_info__ < (0, 11)  # later versions abort on an option that they dropped
+    if light:
+        options |= {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+        options |= {"xla_cpu_use_fusion_emitters": False} if tested else {}
+    if one_thread:  # handing a short loop to another thread takes longer than running it
+        options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        options |= {"xla_cpu_experimental_ynn_fusion_type": ""} if tested else {}
     return options
 
 
-def compiled(function: F) -> F:
-    """Do as `equinox.filter_jit`, lightly for a small job."""
-    full = eqx.filter_jit(function)
+def compiled(function: F, *, one_thread: bool = False) -> F:
+    """Do as `equinox.filter_jit`, lightly for a small job.
+
+    With ``one_thread``, XLA leaves the other cores to a caller that makes several calls at once.
+    """
+    plain = eqx.filter_jit(function)
     name = f"{function.__module__}.{function.__qualname__}"
 
     @functools.cache
-    def light(**options: Any) -> Callable[..., Any]:
-        # By way of `full`, so that the function is traced once however it is compiled.
-        inner = functools.wraps(function)(lambda *args, **kwargs: full(*args, **kwargs))
+    def with_options(**options: Any) -> Callable[..., Any]:
+        # By way of `plain`, so that the function is traced once however it is compiled.
+        inner = functools.wraps(function)(lambda *args, **kwargs: plain(*args, **kwargs))
         return eqx.filter_jit(inner, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if under_transformation():  # only the outermost jit takes options
-            return full(*args, **kwargs)
-        options = light_options() if is_small(args, kwargs) else None
-        with _setting(_light, options is not None):
+            return plain(*args, **kwargs)
+        light = is_small(args, kwargs)
+        options = _options(light=light, one_thread=one_thread)
+        with _setting(_light, light):
             if runner := _runner.get():
-                return runner(name, full, options, args, kwargs)
-            return (light(**options) if options else full)(*args, **kwargs)
+                return runner(name, plain, options, args, kwargs)
+            return (with_options(**options) if options else plain)(*args, **kwargs)
 
     return cast(F, call)

@@ -112,6 +112,29 @@ def find_root_and_slope(
     return jax.lax.stop_gradient((end.x, end.slope))
 
 
+def find_root_and_result(
+    function: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    low: Numeric,
+    high: Numeric,
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """Find the root of a function's first output, and return also its second at the last trial.
+
+    That spares compiling the function a second time. A trial that gave NaN does not count.
+    """
+
+    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        search, last = state
+        value, result = function(search.x)
+        last = jnp.where(search.done | jnp.isnan(result), last, result)
+        return _advance(search, value, tolerance), last
+
+    state = _start(guess, low, high), jnp.full(jnp.shape(guess), jnp.nan)
+    end, result = jax.lax.while_loop(lambda state: _unfinished(state[0]), advance, state)
+    return jax.lax.stop_gradient((end.x, result))
+
+
 def increasing_root(
     function: Function, guess: Array, low: Numeric, high: Numeric, tolerance: float = _RESOLUTION
 ) -> Array:

@@ -22,17 +22,14 @@ _LEFT, _RIGHT = np.exp(-2.0 - _T), np.exp(_T - 15.5)
 _STRIDE_WIDTH = 0.6
 _STRIDE = 1 / (1 + np.exp((6.5 - _T) / _STRIDE_WIDTH))
 
-_LIGHT_TAIL_NODES = 56
-"""These end at e^9 times the longer length or more, and all the nodes at e^119 times."""
 
 
-def two_scale_rule(first: Array, second: Array, *, heavy_tail: bool = True) -> tuple[Array, Array]:
+def two_scale_rule(first: Array, second: Array) -> tuple[Array, Array]:
     """Return the logarithms of the nodes along a new first axis, and their weights in log x."""
     logs = jax.lax.stop_gradient((jnp.log(first), jnp.log(second)))
     start, gap = jnp.minimum(*logs), jax.nn.softplus(jnp.abs(logs[0] - logs[1]) - _EVEN_GAP)
-    nodes = slice(None if heavy_tail else _LIGHT_TAIL_NODES)
     places, slopes, stride = (
-        leading(x[nodes], start.ndim) for x in (_T - _LEFT + _RIGHT, 1 + _LEFT + _RIGHT, _STRIDE)
+        leading(x, start.ndim) for x in (_T - _LEFT + _RIGHT, 1 + _LEFT + _RIGHT, _STRIDE)
     )
     weights = _STEP * (slopes + gap * (stride * (1 - stride) / _STRIDE_WIDTH))
     return start + places + gap * stride, weights

@@ -32,7 +32,7 @@ class Pair(eqx.Module):
     true one at every ε will do; that is called a dominating pair.
 
     A subclass declares its parameters as fields, and writes the four abstract methods with JAX
-    operations that broadcast. Each must round up. The other methods have defaults that follow
+    operations that broadcast. Each number must be rounded up. The other methods have defaults that follow
     from those, and that a closed form can replace. For finitely many outputs use `DiscretePair`.
 
     Examples:
@@ -50,6 +50,9 @@ class Pair(eqx.Module):
 
     is_laplace: ClassVar[bool] = False
     """Whether the noise has one Laplace rate, so that nothing is lost by `renyi_bound`."""
+
+    has_fine_table: ClassVar[bool] = False
+    """Whether the pair is symmetric, and its `loss_table` raises no ε by more than 0.1%."""
 
     has_wide_renyi: ClassVar[bool] = False
     """Whether `renyi` needs so much memory that a batch is taken one member at a time."""

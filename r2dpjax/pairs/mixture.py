@@ -44,6 +44,8 @@ class MixturePair(ShiftPair):
     law: Law
     shift: Array
 
+    has_fine_table: ClassVar[bool] = True
+
     @property
     def batch_shape(self) -> Shape:
         return jnp.broadcast_shapes(self.law.batch_shape, jnp.shape(self.shift))

@@ -1,6 +1,7 @@
 """Design every kind of noise for one problem, and set them side by side."""
 
 import dataclasses
+import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,11 +13,15 @@ from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.precision import float64
+from r2dpjax.numerics.threads import in_threads
+from r2dpjax.numerics.tracing import under_transformation
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.search.family.members import THREE_LAWS, FamilyLike
+from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.optimize import solve
-from r2dpjax.search.problem import MetricLike, features, make_problem
+from r2dpjax.search.problem import MetricLike, Problem, features, make_problem
 from r2dpjax.search.solution import Solution
+from r2dpjax.search.solvers.base import Solver
 from r2dpjax.search.solvers.choice import Noise
 from r2dpjax.search.solvers.rows import ROWS
 
@@ -186,10 +191,29 @@ def compare(
     solvers = {
         name: row.solver(problem, options) for name, row in ROWS.items() if not row.unmet(given)
     }
-    rows: dict[str, Solution] = {}
-    for name, solver in solvers.items():
-        rows[name] = solve(problem, solver, key, method, rivals=list(rows.values()))
+    rows = _solve_rows(problem, solvers, key, method)
     if not integer:
         proved = rows["best_r2dp"].laplace_optimal
         rows["laplace"] = dataclasses.replace(rows["laplace"], laplace_optimal=proved)
     return Comparison(problem.metric, tuple(rows), tuple(rows.values()), problem.max_rms)
+
+
+def _solve_rows(
+    problem: Problem, solvers: dict[str, Solver | BestNoise], key: Array | None, method: str
+) -> dict[str, Solution]:
+    """Solve the rows side by side, so that one is traced while another is compiled."""
+    rows: dict[str, Solution] = {}
+    locks = {name: threading.Lock() for name in solvers}
+
+    def row(name: str) -> Solution:
+        with locks[name]:
+            if name not in rows:
+                rivals = (row(other) for other in solvers if other != name)
+                rows[name] = solve(problem, solvers[name], key, method, rivals=rivals)
+        return rows[name]
+
+    if not under_transformation():  # which belongs to this thread
+        # The best of all noise takes longest, and asks for the other rows only at its end.
+        order = sorted(solvers, key=lambda name: (not ROWS[name].is_best, ROWS[name].is_classic))
+        in_threads(lambda index: row(order[index]), range(len(order)))
+    return {name: row(name) for name in solvers}

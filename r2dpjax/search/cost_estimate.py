@@ -58,7 +58,7 @@ def _panel_rule(scale: Array, shift: Array) -> tuple[_Rule, _Rule]:
 
 def _smooth_rule(scale: Array, shift: Array) -> tuple[_Rule, _Rule]:
     """Do the same with a quarter of the nodes, which do for a mixture of Laplace noises."""
-    log_x, weights = two_scale_rule(scale, shift, heavy_tail=False)  # far out there is no loss
+    log_x, weights = two_scale_rule(scale, shift)
     x = jnp.exp(log_x)
     decay = jnp.expm1(-2 * x / shift)  # which folds all distances into half of the shift
     return (x, weights * x), (-decay * shift / 2, weights * x * (1 + decay))

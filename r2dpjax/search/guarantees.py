@@ -12,7 +12,8 @@ from jax import Array
 
 from r2dpjax import accounting
 from r2dpjax.accounting.pure import pure_epsilon
-from r2dpjax.mechanisms import Mechanism, VectorSensitivity
+from r2dpjax.laws.derivative_check import is_built_in
+from r2dpjax.mechanisms import R2DP, Mechanism, R2DPGaussian, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.numerics.roots import find_root_and_slope, increasing_root
 from r2dpjax.numerics.types import Numeric
@@ -137,3 +138,14 @@ class Approximate(Guarantee):
         if self.one_use:
             return losses.one_use(self.delta)
         return losses.many_uses(self.delta, self.compositions)
+
+
+class Draft(Approximate):
+    """The same for a first pass, after which `tighten` calibrates and checks every mechanism.
+
+    Until then the estimate serves as the cost of a built-in law, and so that may be too low.
+    """
+
+    def cost(self, mechanism: Mechanism) -> Array:
+        rough = isinstance(mechanism, R2DP | R2DPGaussian) and is_built_in(mechanism)
+        return self.estimate(mechanism) if rough else super().cost(mechanism)

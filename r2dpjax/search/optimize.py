@@ -1,6 +1,6 @@
 """Find the best noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from jax import Array
 
@@ -10,7 +10,7 @@ from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.keys import as_key
-from r2dpjax.search.execution.tighten import needs_tightening, tighten
+from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.free_form.best import BestNoise
@@ -103,7 +103,7 @@ def solve(
     key: Array | None = None,
     method: str = "best",
     *,
-    rivals: Sequence[Solution] | None = None,
+    rivals: Iterable[Solution] | None = None,
 ) -> Solution:
     """Run a solver on a problem of any shape, and check what it proposes.
 
@@ -115,7 +115,5 @@ def solve(
     with job(small=batch.shape == ()):
         if isinstance(solver, BestNoise):
             return solver.solve(batch, key, method, rivals=rivals)
-        tight = needs_tightening(batch, method)
-        solution = solve_batch(batch, solver, key)
-        solution = tighten(batch, solver, solution, key) if tight else solution
-    return named(solution, solver, problem)
+        run = solve_tightly if needs_tightening(batch, method) else solve_batch
+        return named(run(batch, solver, key), solver, problem)

@@ -1,5 +1,7 @@
 """The compiled program: search approximately, then check conservatively."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +15,7 @@ from r2dpjax.search.solution import Solution
 from r2dpjax.search.solvers.base import Problems, Proposal, Solver
 
 
-@compiled
+@functools.partial(compiled, one_thread=True)
 def solve_cases(
     cases: Problem, shared: Problem, solver: Solver, key: Array, *, differentiable: bool = False
 ) -> Solution:

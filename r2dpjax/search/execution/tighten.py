@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,11 +10,16 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
+from r2dpjax.metrics import Metric
+from r2dpjax.numerics.compilation import compiled
 from r2dpjax.numerics.host_roots import last_feasible_near
+from r2dpjax.numerics.kernels import trusted
+from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.keys import split_key
-from r2dpjax.search.guarantees import Approximate, Guarantee
+from r2dpjax.search.final_check import with_status
+from r2dpjax.search.guarantees import Approximate, Draft, Guarantee
 from r2dpjax.search.problem import Batch, Problem, is_on_host
-from r2dpjax.search.solution import Solution
+from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.solvers.base import Solver
 
 _CLOSE = 1e-5  # to the target, relatively; a privacy loss distribution is no finer
@@ -36,10 +40,12 @@ def needs_tightening(batch: Batch, method: str) -> bool:
     return True
 
 
-def tighten(batch: Batch, solver: Solver, solution: Solution, key: Array) -> Solution:
-    """Reduce each mechanism's noise until it spends its target."""
+def solve_tightly(batch: Batch, solver: Solver, key: Array) -> Solution:
+    """Solve by the Rényi route, and then change each mechanism's noise until it spends its target."""
     cases, shared, shape = batch
-    rows = []
+    draft = dataclasses.replace(cases, guarantee=Draft(**vars(cases.guarantee)))
+    shared_draft = dataclasses.replace(shared, guarantee=Draft(**vars(shared.guarantee)))
+    solution, rows = solve_batch(Batch(draft, shared_draft, shape), solver, key), []
     for row, index in enumerate(np.ndindex(shape)):
         problem = eqx.combine(jax.tree.map(lambda x, row=row: x[row], cases), shared)
         found = jax.device_get(solution[index])
@@ -50,18 +56,28 @@ def tighten(batch: Batch, solver: Solver, solution: Solution, key: Array) -> Sol
 
 
 def _tighten_one(problem: Problem, solver: Solver, found: Solution, key: Array) -> Solution:
+    """Take nothing from the draft but its mechanism's shape: the ε there may be too low."""
     candidates = [found.mechanism, *solver.refinements(problem, found.mechanism)]
-    options: list[tuple[Mechanism, Any]] = [(found.mechanism, found.epsilon)]
-    options += filter(None, (_calibrate(m, problem.guarantee) for m in candidates))
-    metric = problem.metric
-    objectives = [float(metric.search_objective(mechanism)) for mechanism, _ in options]
-    mechanism, epsilon = options[np.argmin(np.nan_to_num(objectives, nan=np.inf))]
-    value = metric.resampled(split_key(key).fresh)(mechanism)
-    return dataclasses.replace(found, mechanism=mechanism, value=value, epsilon=epsilon)
+    options = [x for mechanism in candidates for x in _calibrate(mechanism, problem.guarantee)]
+    if not options:
+        return jax.device_get(with_status(found, Status.NOT_CALIBRATED, found.success))
+    scores = np.array([_scores(problem.metric, mechanism, key) for mechanism, _ in options])
+    best = np.argmin(np.nan_to_num(scores[:, 0], nan=np.inf))
+    mechanism, epsilon = options[best]
+    return dataclasses.replace(found, mechanism=mechanism, value=scores[best, 1], epsilon=epsilon)
 
 
-def _calibrate(mechanism: Mechanism, guarantee: Guarantee) -> tuple[Mechanism, float] | None:
-    """Return the least noisy version that was seen to meet the guarantee, with its ε."""
+@compiled
+def _scores(metric: Metric, mechanism: Mechanism, key: Array) -> tuple[Array, Array]:
+    with trusted():
+        return metric.search_objective(mechanism), metric.resampled(split_key(key).fresh)(mechanism)
+
+
+def _calibrate(mechanism: Mechanism, guarantee: Guarantee) -> list[tuple[Mechanism, float]]:
+    """Return the least noisy version that was seen to meet the guarantee, with its ε.
+
+    The mechanism itself comes first if it meets it too, since a few metrics prefer more noise.
+    """
     target = float(guarantee.epsilon)
 
     @functools.cache
@@ -76,4 +92,4 @@ def _calibrate(mechanism: Mechanism, guarantee: Guarantee) -> tuple[Mechanism, f
     log_factor = last_feasible_near(
         excess, 0.0, -_REACH, _REACH, _CLOSE, longest_step=_LONGEST_STEP, close_enough=_CLOSE
     )
-    return None if math.isnan(log_factor) else trial(log_factor)
+    return [trial(x) for x in dict.fromkeys((0.0, log_factor)) if x == x and excess(x) <= 0]

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 _LONGEST_STEP = 2.0
+_RESTART_RADIUS = 0.05  # at a minimum the radius collapses, and would take many steps to regrow
 _ARMIJO = 1e-4  # a step must gain this share of what its slope promises
 _DAMPING = 0.2  # the least curvature believed along a step, as a share of the model's
 
@@ -61,7 +62,8 @@ def bfgs(initial_scale: float = 3.0) -> optax.GradientTransformationExtraArgs:
 
         length = _largest(step)
         radius = jnp.where(accept, jnp.maximum(state.radius, 2 * length), 0.3 * length)
-        radius = jnp.clip(jnp.where(restart, state.radius, radius), 1e-8, _LONGEST_STEP)
+        radius = jnp.where(restart, jnp.maximum(state.radius, _RESTART_RADIUS), radius)
+        radius = jnp.clip(radius, 1e-8, _LONGEST_STEP)
         point = jnp.where(accept, params, state.point)
         gradient = jnp.where(accept, gradient, state.gradient)
         direction = -_apply(inverse, gradient)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from r2dpjax.laws import TwoPoint
+from r2dpjax.laws import PointMass, TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.metrics import Entropy, Lp
 from r2dpjax.metrics.sampled import SampledMetric, common_draws
@@ -20,7 +20,7 @@ from r2dpjax.search.family.halving import Winner, successive_halving
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, laplace_rate
 from r2dpjax.search.family.members import Family, FamilyLike, Noise, positive
 from r2dpjax.search.family.optimizers import Optimizer, as_transformation
-from r2dpjax.search.guarantees import Approximate, Pure
+from r2dpjax.search.guarantees import Approximate, Draft, Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
 from r2dpjax.search.two_rate.certificate import (
@@ -83,7 +83,7 @@ class FamilySolver(Solver):
             return 96
         short_objective = metric.is_closed_form or type(metric) in (Lp, Entropy)
         short_cost = self.noise is R2DP and not isinstance(guarantee, Approximate)
-        return int(__import__('os').environ.get('BLK',8)) if short_objective and short_cost else 1
+        return 8 if short_objective and short_cost else 1
 
     def call_size(self, problem: Problem) -> int:
         block = self.block_size(problem)
@@ -134,6 +134,14 @@ class FamilySolver(Solver):
     def _member(self, problem: Problem, parameters: Array | np.ndarray, factor: Array) -> Mechanism:
         return self.noise(self.family.build(tuple(parameters), factor), problem.sensitivity)
 
+    def _has_laplace_formula(self, problem: Problem) -> bool:
+        """Say whether a `PointMass` can spare the family's own the metric's quadrature.
+
+        These two metrics also never prefer more noise.
+        """
+        own = all(kind.__module__.startswith("r2dpjax.") for kind in self.family.classes)
+        return own and type(problem.metric) in (Lp, Entropy)
+
     def _search(
         self, problems: Problems, best_laws: TwoPoint | None, wanted: Array, key: Array
     ) -> Winner:
@@ -176,7 +184,7 @@ class FamilySolver(Solver):
 
         def calibrate(row: Array, guess: Array) -> Array:
             guarantee, make = problem.guarantee, functools.partial(self._member, problem, row)
-            if isinstance(guarantee, Pure):
+            if isinstance(guarantee, Pure | Draft):
                 return guarantee.calibrate(make, guess)
             # The accountant takes far longer than the estimate, so it starts from the latter's root.
             fixed = functools.partial(self._member, *frozen((problem, row)))
@@ -192,6 +200,11 @@ class FamilySolver(Solver):
         parameters = jnp.where(skipped[:, None], parameters[0], parameters)
         guesses = jnp.where(skipped, guesses[0], guesses)
         factors = jax.vmap(calibrate)(parameters, guesses)
+        if point_mass is not None and self._has_laplace_formula(problem):
+            laplace = self.noise(PointMass(frozen(factors[0])), problem.sensitivity)
+            others = jax.vmap(objective)(parameters[1:], frozen(factors[1:]))
+            best = jnp.argmin(jnp.append(problem.metric.search_objective(laplace), others))
+            return self._member(problem, parameters[best], factors[best])
         # The winner also competes unscaled if that is more noise, which a few metrics prefer.
         parameters = jnp.concatenate([parameters, parameters[-1:]])
         unscaled, scaled = jax.lax.stop_gradient(guesses[-1]), factors[-1]

@@ -19,7 +19,7 @@ from r2dpjax.metrics.assumptions import is_function_of_loss
 from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.tracing import is_traced
 from r2dpjax.search.execution.chunks import solve_batch
-from r2dpjax.search.execution.tighten import needs_tightening, tighten
+from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
 from r2dpjax.search.final_check import OPTIMAL_GAP
 from r2dpjax.search.free_form.layout import SIZES, Size, layout_of
 from r2dpjax.search.free_form.pool import Pool, for_each_case
@@ -113,8 +113,7 @@ class BestNoise(eqx.Module):
         tight, count = needs_tightening(batch, method), len(batch.cases.valid)
 
         def run(part: Batch, solver: Solver) -> Solution:
-            solution = solve_batch(part, solver, key)
-            return tighten(part, solver, solution, key) if tight else solution
+            return (solve_tightly if tight else solve_batch)(part, solver, key)
 
         if not (count and is_on_host(batch, key)):
             found = run(batch, self.traced_solver(problem))

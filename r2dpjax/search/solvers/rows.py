@@ -66,11 +66,15 @@ def _classic(kind: str) -> SolverBuilder:
 def _staircase(p: float | None) -> SolverBuilder:
     def build(problem: Problem, options: Mapping[str, Any]) -> Solver:
         from r2dpjax.metrics import Lp
+        from r2dpjax.numerics.tracing import is_traced
         from r2dpjax.search.free_form.theorem import BestStaircaseSolver, theorem_applies
         from r2dpjax.search.solvers.classic import StaircaseSolver
 
         if p is None and theorem_applies(problem):
             return BestStaircaseSolver()
+        metric = problem.metric
+        if p is None and type(metric) is Lp and not (metric.p.ndim or is_traced(problem)):
+            return StaircaseSolver(metric)  # and so shares the other staircases' program
         return StaircaseSolver(None if p is None else Lp(p))
 
     return build
