@@ -20,7 +20,7 @@ from r2dpjax.accounting.distribution import Composition
 from r2dpjax.accounting.losses import Losses, tabulate
 from r2dpjax.accounting.uses import Uses, groups
 from r2dpjax.numerics.batches import map_members, member
-from r2dpjax.numerics.compilation import job
+from r2dpjax.numerics.compilation import chained, job
 from r2dpjax.numerics.kernels import kernel, trusted, widen
 from r2dpjax.numerics.sequential import each_in_turn, solve_in_turn
 from r2dpjax.numerics.threads import in_threads, side_by_side
@@ -104,8 +104,7 @@ def _concrete(route: Distributions, renyi: Route | None, problem: Problem, first
         if renyi is not None and first and not fine:
             both = lambda: renyi(uses, given), lambda: route.find(tabulate(uses), given).value
             return float(np.min(side_by_side(*both)))
-        losses = tabulate(uses)
-        found = route.find(losses, given)
+        losses, found = chained(lambda: tabulate(uses), lambda x: (x, route.find(x, given)))
         answer = float(given), float(found.value)
         delta, epsilon = answer if route.delta_is_given else answer[::-1]
         if renyi is None or (fine and _beats_renyi(losses, found, epsilon, delta)):

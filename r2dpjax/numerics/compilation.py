@@ -8,16 +8,22 @@ shapes alone, so the same call always rounds in the same way.
 import contextlib
 import contextvars
 import functools
+import gc
 import os
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 
+from r2dpjax.numerics.threads import side_by_side
 from r2dpjax.numerics.tracing import under_transformation
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+U = TypeVar("U")
 
 Options: TypeAlias = dict[str, Any]
 
@@ -29,6 +35,8 @@ _FEW = 8
 
 _small: contextvars.ContextVar[bool | None] = contextvars.ContextVar("small", default=None)
 _light = contextvars.ContextVar("light", default=False)
+_tracing = threading.RLock()
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
 _runner: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
 
 
@@ -44,6 +52,11 @@ def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None
 def job(*, small: bool) -> contextlib.AbstractContextManager[None]:
     """Say how all the programs called inside are compiled. The outermost job decides."""
     return _setting(_small, small if _small.get() is None else _small.get())
+
+
+def fully() -> contextlib.AbstractContextManager[None]:
+    """Optimize the programs called inside, which run long even on one problem."""
+    return _setting(_small, False)
 
 
 def is_small(*arguments: object) -> bool:
@@ -92,20 +105,69 @@ def compiled(function: F, *, one_thread: bool = False) -> F:
     name = f"{function.__module__}.{function.__qualname__}"
 
     @functools.cache
-    def with_options(**options: Any) -> Callable[..., Any]:
+    def with_options(**options: Any) -> Any:
         # By way of `plain`, so that the function is traced once however it is compiled.
         inner = functools.wraps(function)(lambda *args, **kwargs: plain(*args, **kwargs))
         return eqx.filter_jit(inner, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if under_transformation():  # only the outermost jit takes options
-            return plain(*args, **kwargs)
+        if under_transformation() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return plain(*args, **kwargs)  # only the outermost jit takes options
         light = is_small(args, kwargs)
         options = _options(light=light, one_thread=one_thread)
         with _setting(_light, light):
             if runner := _runner.get():
                 return runner(name, plain, options, args, kwargs)
-            return (with_options(**options) if options else plain)(*args, **kwargs)
+            program = with_options(**options) if options else plain
+            _compile_in_turn(program, args, kwargs)
+            return None if _rehearsing.get() else program(*args, **kwargs)
 
     return cast(F, call)
+
+
+def chained(first: Callable[[], T], second: Callable[[T], U]) -> U:
+    """Return ``second(first())`` for two `compiled` calls. A small job compiles both at once."""
+    if under_transformation() or _runner.get() or not (_small.get() and is_small()):
+        return second(first())
+    with tracing_turn():
+        shapes = eqx.filter_eval_shape(first)
+
+    def rehearse() -> Any:
+        blank = lambda x: np.zeros(x.shape, x.dtype)  # noqa: E731
+        arrays, rest = eqx.partition(shapes, lambda x: isinstance(x, jax.ShapeDtypeStruct))
+        with _setting(_rehearsing, True):
+            second(eqx.combine(jax.tree.map(blank, arrays), rest))
+
+    return second(jax.device_get(side_by_side(first, rehearse)[0]))
+
+
+@functools.lru_cache(maxsize=4096)
+def _record(*signature: Any) -> tuple[threading.Lock, threading.Event]:
+    return threading.Lock(), threading.Event()
+
+
+def _compile_in_turn(program: Any, args: tuple, kwargs: dict) -> None:
+    """Fill JAX's cache for a call. Threads take turns to trace, and compile at the same time."""
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    forms = ((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    lock, done = _record(id(program), structure, *forms)
+    with lock:
+        if not done.is_set():
+            with tracing_turn():
+                lowered = program.lower(*args, **kwargs)
+            lowered.compile()
+            done.set()
+
+
+@contextlib.contextmanager
+def tracing_turn() -> Iterator[None]:
+    """Wait until no other thread traces. Two that shared the interpreter would both crawl."""
+    with _tracing:
+        collecting = gc.isenabled()
+        gc.disable()  # tracing makes many objects, and few cycles
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()

@@ -1,15 +1,16 @@
 """Run a batch in chunks of one shape, so that memory is flat and a new size compiles nothing."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.compilation import is_small
+from r2dpjax.numerics.compilation import chained, fully, is_small
 from r2dpjax.numerics.padding import padded
 from r2dpjax.numerics.threads import in_threads
-from r2dpjax.search.execution.program import solve_cases
+from r2dpjax.search.execution.program import search_cases, solve_cases
 from r2dpjax.search.problem import Batch, Problem, is_on_host
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solvers.base import Solver
@@ -18,8 +19,7 @@ from r2dpjax.search.solvers.base import Solver
 def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:
     """Solve a batch of any size, and give the solution the batch's shape."""
     cases, shared, shape = batch
-    count = len(cases.valid)
-    size = 1 if count == 1 and is_small(cases) else solver.call_size(shared)
+    count, size = len(cases.valid), solver.call_size(shared)
     if count == 0:
         one = jax.tree.map(lambda x: np.ones(1, x.dtype), cases)
         empty = jax.eval_shape(lambda: solve_cases(one, shared, solver, key))
@@ -28,12 +28,25 @@ def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:
     def work(start: int) -> Solution:
         return jax.device_get(solve_cases(_chunk(cases, start, size), shared, solver, key))
 
-    if is_on_host(batch, key):
+    if not is_on_host(batch, key):
+        result = solve_cases(cases, shared, solver, key, differentiable=True)
+    elif count == 1 and is_small(cases):
+        result = jax.device_get(_solve_alone(cases, shared, solver, key))
+    else:
         parts = [work(0)] if count <= size else in_threads(work, range(0, count, size))
         result = jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
-    else:
-        result = solve_cases(cases, shared, solver, key, differentiable=True)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:])[()], result)
+
+
+def _solve_alone(case: Problem, shared: Problem, solver: Solver, key: Array) -> Solution:
+    """Solve one problem with no padding, where compiling is most of the work."""
+    finish = functools.partial(solve_cases, case, shared, solver, key)
+    if solver.runs_long(shared):
+        with fully():
+            return finish()
+    if type(solver).search is Solver.search:
+        return finish()
+    return chained(lambda: search_cases(case, shared, solver, key), finish)
 
 
 def _chunk(cases: Problem, start: int, size: int) -> Problem:

@@ -37,6 +37,9 @@ _BLOCKS_PER_CALL = 6
 _SAMPLED_PER_CALL = 4
 """The problems of one call share the work of drawing their random numbers."""
 
+_MANY_SAMPLES, _MANY_RESTARTS = 2**15, 48
+"""Beyond either, light code loses more time than it saves."""
+
 _CLEARLY_SLACK = 0.99
 """A rate under this share of the calibrated one was chosen, and is not an error of the search."""
 
@@ -91,7 +94,15 @@ class FamilySolver(Solver):
             return _SAMPLED_PER_CALL
         return block * _BLOCKS_PER_CALL if block > 1 and is_certifiable(problem) else block
 
-    def propose(self, problems: Problems, key: Array) -> Proposal:
+    def runs_long(self, problem: Problem) -> bool:
+        metric, by_contour = problem.metric, self.family.classes != (TwoPoint,)
+        samples = metric.draws * len(metric.prior.array) if isinstance(metric, SampledMetric) else 0
+        costly = samples > _MANY_SAMPLES or (self.noise is not R2DP and by_contour)
+        return costly or self.restarts > _MANY_RESTARTS
+
+    def search(
+        self, problems: Problems, key: Array
+    ) -> tuple[Certificate | None, TwoPoint | None, Winner]:
         proofs, best_laws, wanted = None, None, problems.cases.valid
         if is_certifiable(problems.shared):
             proofs = certificates(problems)
@@ -100,7 +111,10 @@ class FamilySolver(Solver):
                 wanted &= ~proofs.laplace_optimal
         elif is_linear(problems.shared.metric):
             best_laws = problems.map(best_pure_law)
+        winners = self._winners(problems, best_laws, wanted, key)
+        return proofs, best_laws, jax.lax.stop_gradient(winners)
 
+    def propose(self, problems: Problems, key: Array) -> Proposal:
         def finish(
             problem: Problem, proof: Certificate | None, best_law: TwoPoint | None, winner: Winner
         ) -> Proposal:
@@ -108,8 +122,7 @@ class FamilySolver(Solver):
                 self._best_calibrated(problem, best_law, winner), winner.converged, proof
             )
 
-        winners = jax.lax.stop_gradient(self._search(problems, best_laws, wanted, key))
-        return problems.map(finish, proofs, best_laws, winners)
+        return problems.map(finish, *problems.found)
 
     def differentiate(
         self, problem: Problem, proposal: Proposal
@@ -142,7 +155,7 @@ class FamilySolver(Solver):
         own = all(kind.__module__.startswith("r2dpjax.") for kind in self.family.classes)
         return own and type(problem.metric) in (Lp, Entropy)
 
-    def _search(
+    def _winners(
         self, problems: Problems, best_laws: TwoPoint | None, wanted: Array, key: Array
     ) -> Winner:
         """Search the wanted problems, sorted to the front so that whole blocks can be skipped."""

@@ -5,6 +5,7 @@ largest shift is its worst, and the accountant checks what comes of it.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ _FIRST_STEP, _LAST_STEP = 0.03, 0.01
 """Adam's first step as a share of a typical fall between cells, and its last as a share of that."""
 
 
-@compiled
+@functools.partial(compiled, one_thread=True)
 def descend(problem: Problem, start: Tabulated) -> Tabulated:
     """Return the best table that was seen on the way down from ``start``."""
     guarantee, metric = problem.guarantee, problem.metric

@@ -1,6 +1,7 @@
 """The table solver, behind the solver interface. All of it traces."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,9 @@ from r2dpjax.mechanisms.free_form import Tabulated
 from r2dpjax.metrics import Lp, Usefulness
 from r2dpjax.metrics.assumptions import has_two_basins, is_function_of_loss, known_loss_kind
 from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric
+from r2dpjax.numerics.compilation import fully
 from r2dpjax.numerics.derivatives import nan_derivative, times_slope, zero_with_derivatives_of
+from r2dpjax.numerics.threads import side_by_side
 from r2dpjax.numerics.tracing import frozen
 from r2dpjax.search.final_check import with_status
 from r2dpjax.search.free_form.convex import Convex, Design, Table
@@ -41,6 +44,9 @@ _ORDER_RANGE, _ORDER_HALVINGS = (0.6, 25.0), 9
 
 _GEOMETRIC_MARGIN = 1e-7
 
+_QUICK_WORK = 32 * 1024
+"""Up to this many pairs of cells, light code solves a table within a second or so."""
+
 
 class _Details(NamedTuple):
     design: Design
@@ -61,6 +67,10 @@ class TableSolver(Solver):
 
     def searched(self, problem: Problem) -> str:
         return noise_class(problem, self.integer)
+
+    def runs_long(self, problem: Problem) -> bool:
+        work = self.size.band * self.size.length
+        return work > _QUICK_WORK or isinstance(problem.metric, LevelMetric)
 
     def cpu_block_size(self, problem: Problem) -> int:
         return max(4096 // self.size.length, 1) if self.size.band == 1 else 1
@@ -210,6 +220,8 @@ class TableSolver(Solver):
         decay = problem.guarantee.epsilon / uses / cells
         stairs = np.floor(np.arange(len(found.log_weights)) / cells + 0.5 * (cells > 1))
         pure = dataclasses.replace(found, log_weights=-decay * cells * stairs, decay=decay)  # type: ignore[call-arg]
-        options = [jax.device_get(descend(problem, start)) for start in (found, pure)]
+        with fully():
+            descents = (functools.partial(descend, problem, start) for start in (found, pure))
+            options = jax.device_get(side_by_side(*descents))
         cap = np.inf if problem.max_rms is None else problem.max_rms
         return [x for x in options if np.isfinite(x.decay) and (cap == np.inf or Lp(2.0)(x) <= cap)]

@@ -54,6 +54,7 @@ class Problems:
     shared: Problem
     block_size: int
     call_size: int
+    found: Any = None  # what the solver's `search` returned for them
 
     def vmap(self, function: Callable[..., T], *rows: Any) -> T:
         """Call ``function(problem, *row)`` on all problems at once, and stack the results."""
@@ -103,6 +104,13 @@ class Solver(eqx.Module):
         """Name the class of noise that its bound covers."""
         return R2DP_NOISE
 
+    def search(self, problems: Problems, key: Array) -> Any:
+        """Do a first part of the work, which `propose` then finds in ``problems.found``.
+
+        For a single problem the two parts are separate programs, and are compiled side by side.
+        """
+        return None
+
     @abc.abstractmethod
     def propose(self, problems: Problems, key: Array) -> Proposal:
         """Return a proposal for each problem, stacked along a first axis. This is traced."""
@@ -129,6 +137,10 @@ class Solver(eqx.Module):
     def alternatives(self, problem: Problem) -> list[Mechanism]:
         """List mechanisms that may overtake the proposal once a tighter accountant scales them."""
         return []
+
+    def runs_long(self, problem: Problem) -> bool:
+        """Say whether even one problem takes so long that its program is worth optimizing."""
+        return False
 
     def cpu_block_size(self, problem: Problem) -> int:
         """Return how many problems of this kind to vectorize: as many as stay in a CPU's cache."""
