@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from r2dpjax.cli.arguments import build_parser
 from r2dpjax.cli.cache import compilation_cache
+from r2dpjax.cli.progress import waiting
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,8 +16,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a console may lack the Greek letters
         sys.stdout.reconfigure(errors="replace")
     try:
+        with waiting("Loading JAX."):
+            command = importlib.import_module(f"r2dpjax.cli.{arguments.command}")
+            importlib.import_module("r2dpjax.mechanisms")
         with compilation_cache():
-            importlib.import_module(f"r2dpjax.cli.{arguments.command}").run(arguments)
+            command.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

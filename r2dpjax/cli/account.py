@@ -7,6 +7,7 @@ from rich.table import Table
 
 import r2dpjax as r2
 from r2dpjax.cli import common
+from r2dpjax.cli.progress import waiting
 from r2dpjax.numerics.checks import check_count
 
 _ORDERS = (1, 2, 4, 8, 32)
@@ -16,9 +17,10 @@ def run(options: argparse.Namespace) -> None:
     """Print pure ε, ε at the given δ, and Rényi DP."""
     count = check_count("compositions", options.compositions, least=0)
     mechanism = r2.load(options.file)
-    relaxed = None if options.delta is None else r2.epsilon(mechanism, options.delta, count)
-    pure = r2.epsilon(mechanism, compositions=count)
-    rdp = {order: count * r2.rdp(mechanism, order) for order in _ORDERS}
+    with waiting("Accounting. The first run of its kind compiles."):
+        relaxed = None if options.delta is None else r2.epsilon(mechanism, options.delta, count)
+        pure = r2.epsilon(mechanism, compositions=count)
+        rdp = {order: count * r2.rdp(mechanism, order) for order in _ORDERS}
     if options.json:
         common.print_json(
             {

@@ -8,6 +8,7 @@ import r2dpjax as r2
 from r2dpjax import files
 from r2dpjax.cli import common
 from r2dpjax.cli.arguments import NOISES
+from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable
 from r2dpjax.numerics.checks import POSITIVE, check, check_count
 
@@ -18,7 +19,7 @@ def run(options: argparse.Namespace) -> None:
     if options.out:
         check_writable(options.out)
     target = {name: getattr(options, name) for name in ("epsilon", "delta", "order", "rho")}
-    with common.waiting("Calibrating. The first run of its kind compiles for several seconds."):
+    with waiting("Calibrating. The first run of its kind compiles for several seconds."):
         mechanism = r2.calibrate(_start(options), compositions=count, **target)
         name, cost = _cost(mechanism, count, options)
     if options.out:

@@ -1,10 +1,8 @@
 """What the commands share: turning options into library calls, and printing."""
 
 import argparse
-import contextlib
 import json
 import math
-import sys
 from typing import Any
 
 import jax
@@ -63,11 +61,6 @@ def show(*items: Any) -> None:
     console = Console(highlight=False, markup=False)
     for item in items:
         console.print(item, soft_wrap=isinstance(item, str))
-
-
-def waiting(message: str) -> contextlib.AbstractContextManager[Any]:
-    """Show a spinner meanwhile, if there is a terminal."""
-    return Console(stderr=True).status(message) if sys.stderr.isatty() else contextlib.nullcontext()
 
 
 def rounded_up(value: Any, digits: int = 6) -> str:

@@ -9,6 +9,7 @@ from rich.table import Table
 import r2dpjax as r2
 from r2dpjax import files
 from r2dpjax.cli import common
+from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.plotting import check_picture
@@ -31,9 +32,10 @@ def run(options: argparse.Namespace) -> None:
     if options.out:
         check_writable(options.out)
     if options.plot:
-        check_picture(options.plot)
+        with waiting("Loading matplotlib."):
+            check_picture(options.plot)
 
-    with common.waiting("Solving. The first run of its kind compiles for up to a few minutes."):
+    with waiting("Designing each kind of noise. The first run of its kind compiles."):
         comparison = r2.compare(kind(**parameters), options.epsilon, sensitivity, **arguments)
     row = str(comparison.winner) if row == "winner" else row
     solution = comparison[row]
@@ -42,11 +44,11 @@ def run(options: argparse.Namespace) -> None:
     if options.out:
         r2.save(solution.mechanism, options.out)
     if options.plot:
-        r2.plot(comparison, options.plot)
-    if options.json:
-        common.print_json(_record(comparison, row))
-    else:
-        common.show(*_report(comparison, row, options))
+        with waiting("Drawing."):
+            r2.plot(comparison, options.plot)
+    with waiting("Measuring each row's error."):
+        report = [_record(comparison, row)] if options.json else _report(comparison, row, options)
+    (common.print_json if options.json else common.show)(*report)
 
 
 def _default_row(options: argparse.Namespace) -> str:

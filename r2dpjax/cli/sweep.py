@@ -11,6 +11,7 @@ import numpy as np
 
 import r2dpjax as r2
 from r2dpjax.cli import cluster, common
+from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.numerics.imports import optional
 from r2dpjax.plotting import check_heat_map, check_picture
@@ -28,13 +29,16 @@ def run(options: argparse.Namespace) -> None:
         parameters["alpha"], build = parameters.pop("order"), metric
         metric = lambda alpha: build(alpha)  # noqa: E731
     axes = {"epsilon": options.epsilon, "sensitivity": options.sensitivity or [1.0], **parameters}
-    optional("xarray", "grids")
+    with waiting("Loading xarray and the solvers."):
+        optional("xarray", "grids")
+        sweep = r2.sweep
     if options.out:
         if Path(options.out).suffix.lower() not in (".csv", ".nc"):
             raise ValueError(f"--out must end in .csv or .nc, got {options.out}")
         check_writable(options.out)
     if options.plot:
-        check_picture(options.plot)
+        with waiting("Loading matplotlib."):
+            check_picture(options.plot)
         check_heat_map([np.size(values) for values in axes.values()])
 
     arguments = common.search_arguments(options)
@@ -42,13 +46,14 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("give --any for real noise or --integer for integer noise, but not both")
     run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
     with cluster.joined() if options.distributed else contextlib.nullcontext():
-        grid = r2.sweep(metric, **axes, **arguments, **run_options)
+        grid = sweep(metric, **axes, **arguments, **run_options)
         first = jax.process_index() == 0
     if not first:
         return
     _write(grid, options)
     if options.plot:
-        r2.plot(grid, options.plot)
+        with waiting("Drawing."):
+            r2.plot(grid, options.plot)
     failed = np.size(grid.success) - np.sum(grid.success)
     if failed or options.out:
         note = f" {failed:,} failed: see their status." * bool(failed)
@@ -59,7 +64,7 @@ def _write(grid: r2.Grid, options: argparse.Namespace) -> None:
     if not options.out:
         grid.to_pandas().assign(format_version=VERSION).to_csv(sys.stdout)
         return
-    with replacing(options.out) as temporary:
+    with waiting(f"Writing {options.out}."), replacing(options.out) as temporary:
         if options.out.lower().endswith(".csv"):
             grid.to_pandas().assign(format_version=VERSION).to_csv(temporary)
         else:

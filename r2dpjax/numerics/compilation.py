@@ -28,7 +28,10 @@ U = TypeVar("U")
 Options: TypeAlias = dict[str, Any]
 
 Runner: TypeAlias = Callable[[str, Callable[..., Any], Options, tuple, dict], Any]
-"""Takes a program's name, its function, XLA's options, and the call's arguments."""
+"""Takes a program's name, its function, XLA's options, and the call's arguments.
+
+It returns the result, or NotImplemented to decline the call.
+"""
 
 _FEW = 8
 """Outside any `job`, a call is small if none of its arrays is longer than this."""
@@ -117,8 +120,10 @@ def compiled(function: F, *, one_thread: bool = False) -> F:
         light = is_small(args, kwargs)
         options = _options(light=light, one_thread=one_thread)
         with _setting(_light, light):
-            if runner := _runner.get():
-                return runner(name, plain, options, args, kwargs)
+            runner = _runner.get()
+            result = runner(name, plain, options, args, kwargs) if runner else NotImplemented
+            if result is not NotImplemented:
+                return result
             program = with_options(**options) if options else plain
             _compile_in_turn(program, args, kwargs)
             return None if _rehearsing.get() else program(*args, **kwargs)
@@ -154,7 +159,7 @@ def _compile_in_turn(program: Any, args: tuple, kwargs: dict) -> None:
     lock, done = _record(id(program), structure, *forms)
     with lock:
         if not done.is_set():
-            with tracing_turn():
+            with tracing_turn(), _setting(_rehearsing, False):
                 lowered = program.lower(*args, **kwargs)
             lowered.compile()
             done.set()

@@ -1,1 +1,1 @@
-"""The best of all additive noise, or of all integer noise. docs/best-noise.md has the method."""
+"""The best of all additive noise, or of all integer noise. docs/mathematics.md has the method."""

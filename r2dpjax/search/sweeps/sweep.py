@@ -124,10 +124,12 @@ def sweep(
     devices = list(devices or jax.local_devices())
     require_float64(devices)
     # The sweep shards over a mesh of its own, which would clash with one that the caller has set.
-    with library_settings(), jax.set_mesh(None):
+    bar = Progress(console=Console(stderr=True), disable=not progress, transient=True)
+    with library_settings(), jax.set_mesh(None), bar:
+        bar.add_task("Tracing", total=None)
         program = program.sized_for(problems) if isinstance(noise, str) else program
         run = _Run(program, problems, _unplaced(as_key(key)), devices)
-        solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, progress))
+        solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, bar))
         if np.all(solution.code == Status.INVALID_ARGUMENT):  # let the checks name the cause
             program.make_problem({name: x.flat[0] for name, x in problems.axes.items()})
     with np.errstate(all="ignore"):
@@ -148,7 +150,7 @@ class _Run:
         self.call_size = solver.call_size(problem) * len(devices)
 
     def solve_all(
-        self, chunk_size: int | None, folder: str | os.PathLike[str] | None, progress: bool
+        self, chunk_size: int | None, folder: str | os.PathLike[str] | None, bar: Progress
     ) -> tuple[Solution, np.ndarray]:
         """Return the solution and Laplace's value for each distinct problem."""
         count = self.problems.count
@@ -179,12 +181,12 @@ class _Run:
                 checkpoint.store(start, chunk)
             return chunk
 
-        with Progress(console=Console(stderr=True), disable=not progress, transient=True) as bar:
-            task = bar.add_task(f"Solving {count:,} problems", total=count)
-            for start, chunk in over_hosts(work, range(0, count, size), blank):
-                for name, column in columns.items():
-                    column[start : start + size] = chunk[name][: count - start]
-                bar.advance(task, size)
+        (task,) = bar.task_ids
+        bar.update(task, description=f"Compiling for {count:,} problems", total=count)
+        for start, chunk in over_hosts(work, range(0, count, size), blank):
+            for name, column in columns.items():
+                column[start : start + size] = chunk[name][: count - start]
+            bar.update(task, description=f"Solving {count:,} problems", advance=size)
         return jax.tree.unflatten(jax.tree.structure(layout), list(columns.values()))
 
     def _solve_chunk(self, start: int, size: int) -> Columns:
