@@ -14,7 +14,7 @@ gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--default-xla", action="store_true", help="compile as users do, with full optimization"
+        "--default-xla", action="store_true", help="compile as for a batch, with full optimization"
     )
 
 
@@ -24,6 +24,7 @@ def pytest_configure(config):
     Optimization changes how results are rounded, so the tests marked never_below run both ways.
     """
     if config.getoption("--default-xla"):
+        os.environ["R2DPJAX_COMPILE"] = "full"  # or a single problem would still be light
         return
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):  # later versions abort on this flag

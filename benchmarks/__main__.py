@@ -15,6 +15,8 @@ from benchmarks.speed.harness import Row
 from r2dpjax.io.atomic import replacing
 
 NAMES = (
+    "first_answers",
+    "batches",
     "ensemble",
     "direct",
     "free_form",

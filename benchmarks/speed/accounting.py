@@ -33,4 +33,4 @@ def run(quick: bool) -> list[Row]:
         "in its gradient": abs(gradient - peer.result[1]).max(),
     }
     work = f"ε and its gradient, {count:,} laws"
-    return [Row(work, *ours[1:], "NumPy, central differences", peer.seconds, quality)]
+    return [Row(work, *ours[1:], "NumPy, central differences", peer.seconds, quality).at_least(1.5)]

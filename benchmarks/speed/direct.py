@@ -4,7 +4,8 @@ import numpy as np
 from scipy import optimize
 
 import r2dpjax as r2
-from benchmarks.speed.harness import Row, measure, once, problems
+from benchmarks.speed.harness import Row, measure, once
+from benchmarks.speed.jobs import problems
 
 RATES = np.geomspace(0.1, 500, 2000)
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize, special
 
 import r2dpjax as r2
-from benchmarks.speed.harness import Row, measure, once, problems
+from benchmarks.speed.harness import Row, measure, once
+from benchmarks.speed.jobs import problems
 
 FAMILY = (r2.Gamma, r2.Uniform, r2.TruncatedNormal)
 RESTARTS = 8

@@ -1,4 +1,4 @@
-"""Timing, memory, and the problems that the benchmarks share."""
+"""Timing and memory."""
 
 import concurrent.futures
 import dataclasses
@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 
 T = TypeVar("T")
 
@@ -76,9 +75,3 @@ def in_own_process(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function in a new process, where nothing is compiled and no memory is held."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def problems(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return distinct values of ε in [0.5, 10] and of γ in [0.05, 1]."""
-    epsilon, gamma = np.random.default_rng(0).uniform([0.5, 0.05], [10, 1], (count, 2)).T
-    return epsilon.copy(), gamma.copy()

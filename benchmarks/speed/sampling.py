@@ -32,6 +32,6 @@ def run(quick: bool) -> list[Row]:
     quality = {"KS p-value": stats.kstest(np.asarray(ours.result), mechanism.cdf).pvalue}
     work, loop = f"Two-point noise, {count:,} samples", f"diffprivlib, scaled from {looped:,}"
     return [
-        Row(work, *ours[1:], "jax.random.laplace", plain.seconds, quality).at_least(0.5),
+        Row(work, *ours[1:], "jax.random.laplace", plain.seconds, quality).at_least(0.9),
         Row(work, *ours[1:], loop, seconds * count / looped, {}),
     ]

@@ -23,7 +23,6 @@ _STRIDE_WIDTH = 0.6
 _STRIDE = 1 / (1 + np.exp((6.5 - _T) / _STRIDE_WIDTH))
 
 
-
 def two_scale_rule(first: Array, second: Array) -> tuple[Array, Array]:
     """Return the logarithms of the nodes along a new first axis, and their weights in log x."""
     logs = jax.lax.stop_gradient((jnp.log(first), jnp.log(second)))

@@ -91,7 +91,9 @@ class CostEstimate(NamedTuple):
             here, there = mechanism.log_density(jnp.stack([own, other]))
             seen = here > _LEAST_LOG_DENSITY
             loss = jnp.where(seen, jnp.maximum(here - there, _LEAST_LOSS), _LEAST_LOSS)
-            return jnp.maximum(jnp.where(seen, here + log(weights), -jnp.inf), _LEAST_LOG_DENSITY), loss
+            return jnp.maximum(
+                jnp.where(seen, here + log(weights), -jnp.inf), _LEAST_LOG_DENSITY
+            ), loss
 
         return cls(*jax.vmap(sample)(l1 / entries), entries)
 

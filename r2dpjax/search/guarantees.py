@@ -68,7 +68,9 @@ class Guarantee(eqx.Module):
         centre = jax.lax.stop_gradient(jnp.log(guess))
         ends = centre - _REACH, centre + _REACH
         overspend = functools.partial(self._overspend, self.cost, make)
-        return jnp.exp(increasing_root(lambda x: overspend(x) / elasticity, centre, *ends, _ROOT_TOLERANCE))
+        return jnp.exp(
+            increasing_root(lambda x: overspend(x) / elasticity, centre, *ends, _ROOT_TOLERANCE)
+        )
 
     def calibrate_roughly(
         self, make: Callable[[Array], Mechanism], guess: Array

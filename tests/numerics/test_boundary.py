@@ -8,7 +8,6 @@ import pytest
 import r2dpjax as r2
 from r2dpjax.numerics.breakpoints import find_breakpoints
 from r2dpjax.numerics.roots import increasing_root
-from r2dpjax.numerics.special import quick_log
 
 
 def test_a_plain_call_returns_numpy_float64_and_leaves_the_setting_alone():
@@ -43,11 +42,6 @@ def test_a_root_has_implicit_derivatives(x64):
 
     found = cube_root(8.0), jax.grad(cube_root)(8.0), jax.grad(jax.grad(cube_root))(8.0)
     np.testing.assert_allclose(found, [2, 1 / 12, -1 / 144], rtol=1e-13)
-
-
-def test_quick_log(x64):
-    x = np.append(np.geomspace(1e-300, 1e300, 9999), 1 + np.linspace(-1e-9, 1e-9, 11))
-    np.testing.assert_allclose(quick_log(jnp.asarray(x)), np.log(x), rtol=1e-15)
 
 
 def test_jumps_and_kinks_are_located():

@@ -1,0 +1,58 @@
+"""Run the same work in new processes, with version 0.1 and with this one."""
+
+import compileall
+import contextlib
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+RELEASE = "9ef1af0"
+JOBS = str(Path(__file__).with_name("jobs.py"))
+_ROOT = Path(__file__).parents[2]
+
+
+class Version(NamedTuple):
+    """A folder that holds a copy of the package."""
+
+    folder: Path
+
+    def run(self, *arguments: str) -> tuple[str, float]:
+        """Return what Python prints, and the time from its start to its exit."""
+        settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        settings |= {"PYTHONPATH": str(self.folder), "XDG_CACHE_HOME": str(self.folder / "cache")}
+        command, start = [sys.executable, *arguments], time.perf_counter()
+        done = subprocess.run(
+            command, cwd=self.folder, env=settings, capture_output=True, check=False
+        )
+        if done.returncode:
+            raise RuntimeError(f"{command} failed:\n{done.stderr.decode()}")
+        return done.stdout.decode(), time.perf_counter() - start
+
+
+@contextlib.contextmanager
+def both_versions() -> Iterator[tuple[Version, Version] | None]:
+    """Yield this version and 0.1, each with its bytecode, or None with no history to read."""
+    command = ["git", "archive", RELEASE, "r2dpjax"]
+    archive = (
+        shutil.which("git")
+        and subprocess.run(command, cwd=_ROOT, capture_output=True, check=False).stdout
+    )
+    if not archive:
+        print(f"Skipped: this needs a clone whose history reaches commit {RELEASE}.")
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        new, old = Path(scratch, "new"), Path(scratch, "old")
+        shutil.copytree(_ROOT / "r2dpjax", new / "r2dpjax")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old, filter="data")
+        compileall.compile_dir(scratch, quiet=1)
+        yield Version(new), Version(old)
