@@ -102,8 +102,10 @@ def _draw_comparison(figure: Any, comparison: Comparison) -> None:
         label += " (winner)" * (name == comparison.winner)
         mechanism = solution.mechanism
         heights = np.exp(mechanism.log_prob(x))
-        density.semilogy(x, heights, line, color=colour, label=label, marker=marker)
-        errors.loglog(sizes, 2 * mechanism.cdf(-sizes), line, color=colour)
+        # The best of all noise is often another row's, so its line is wider and lies underneath.
+        style = {"color": colour} | ({"lw": 4, "zorder": 1} if ROWS[name].is_best else {})
+        density.semilogy(x, heights, line, label=label, marker=marker, **style)
+        errors.loglog(sizes, 2 * mechanism.cdf(-sizes), line, **style)
     if isinstance(comparison.metric, Usefulness):
         errors.axvline(comparison.metric.gamma, color="black", linewidth=0.6)
         errors.annotate(" γ", (float(comparison.metric.gamma), 1.3e-4))
@@ -180,7 +182,7 @@ def _draw_grid(figure: Any, grid: Grid) -> None:
     ticks = [
         t for t in (0, *(m * 10**k for k in range(7) for m in (1, 3))) if t == 0 or t > top / 99
     ]
-    label = "gain over Laplace (%)" + "; grey: Laplace is optimal" * bool(plain.any())
+    label = "gain over Laplace (%)" + "; grey: Laplace is the best R²DP noise" * bool(plain.any())
     figure.colorbar(mesh, ax=panels, label=label, ticks=[t for t in ticks if t <= top], format="%g")
 
 

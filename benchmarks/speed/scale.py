@@ -5,7 +5,8 @@ import statistics
 import numpy as np
 
 import r2dpjax as r2
-from benchmarks.speed.harness import Row, in_own_process, once, peak_gigabytes, problems
+from benchmarks.speed.harness import Row, in_own_process, once, peak_gigabytes
+from benchmarks.speed.jobs import problems
 
 
 def _sweeps(side: int) -> Row:

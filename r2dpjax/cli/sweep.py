@@ -41,11 +41,12 @@ def run(options: argparse.Namespace) -> None:
             check_picture(options.plot)
         check_heat_map([np.size(values) for values in axes.values()])
 
-    arguments = common.search_arguments(options)
-    if options.any and arguments.setdefault("noise", "any") != "any":
+    if options.any and options.integer:
         raise ValueError("give --any for real noise or --integer for integer noise, but not both")
     run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
     with cluster.joined() if options.distributed else contextlib.nullcontext():
+        # Making a key starts JAX's backend, which must not happen before the job is joined.
+        arguments = common.search_arguments(options) | ({"noise": "any"} if options.any else {})
         grid = sweep(metric, **axes, **arguments, **run_options)
         first = jax.process_index() == 0
     if not first:

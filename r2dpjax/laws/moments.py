@@ -27,7 +27,7 @@ class Accuracy(NamedTuple):
 FULL = Accuracy(np.arange(-22.0, 300.0, _SCAN_STEP), 32.0, 320)
 """Its window ends near the integrand's rounding error."""
 
-ROUGH = Accuracy(np.arange(-4.0, 124.0, _SCAN_STEP), 18.0, 96)
+ROUGH = Accuracy(np.arange(-8.0, 120.0, _SCAN_STEP), 18.0, 96)
 
 _INDEX_ROUNDING = 1e-10
 """How near the scanned decay must be to the tail index for the tail to count as a power law. The

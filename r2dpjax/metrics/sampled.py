@@ -21,7 +21,7 @@ from r2dpjax.numerics.types import ArrayLike
 
 MOST_SAMPLES = 2**23
 _FRESH_FACTOR = 4
-_TABLE = np.linspace(-12.0, 3.0, 256)  # of log(-log P(|noise| > x))
+_TABLE = np.linspace(-12.0, 3.0, 241)  # of log(-log P(|noise| > x))
 _ROOTS_AT_ONCE = 2048
 
 _STRATUM_MARGIN = 1e-9

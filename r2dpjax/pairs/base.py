@@ -32,8 +32,9 @@ class Pair(eqx.Module):
     true one at every ε will do; that is called a dominating pair.
 
     A subclass declares its parameters as fields, and writes the four abstract methods with JAX
-    operations that broadcast. Each number must be rounded up. The other methods have defaults that follow
-    from those, and that a closed form can replace. For finitely many outputs use `DiscretePair`.
+    operations that broadcast. Each number must be rounded up. The other methods have defaults
+    that follow from those, and that a closed form can replace. For finitely many outputs use
+    `DiscretePair`.
 
     Examples:
         >>> import r2dpjax as r2

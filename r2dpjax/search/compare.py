@@ -22,7 +22,7 @@ from r2dpjax.search.optimize import solve
 from r2dpjax.search.problem import MetricLike, Problem, features, make_problem
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solvers.base import Solver
-from r2dpjax.search.solvers.choice import Noise
+from r2dpjax.search.solvers.choice import Noise, refuse_unknown
 from r2dpjax.search.solvers.rows import ROWS
 
 _TIE = 1e-7
@@ -181,6 +181,7 @@ def compare(
         raise ValueError(
             'compare designs every kind of noise: leave noise out, pass "integer", or use optimize'
         )
+    refuse_unknown(search_settings)
     integer, guarantee = noise == "integer", (delta, order, compositions, method)
     problem = make_problem(
         metric, epsilon, sensitivity, *guarantee, integer=integer, max_rms=max_rms

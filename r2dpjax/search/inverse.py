@@ -27,7 +27,7 @@ from r2dpjax.search.problem import (
 )
 from r2dpjax.search.question import Question, unreachable
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.choice import choose_solver, refuse_cap
+from r2dpjax.search.solvers.choice import choose_solver, refuse_cap, refuse_unknown
 
 _EXP_ROUNDING = 1e-15
 """Taken off log(100), so that its exponential cannot round to more than the largest ε."""
@@ -152,6 +152,7 @@ def most_compositions(
 
 def _kind_of_noise(search_settings: dict[str, Any]) -> dict[str, Any]:
     """Return the keywords of `make_problem` that the settings imply, and take the cap out."""
+    refuse_unknown(search_settings)
     noise, max_rms = search_settings.get("noise"), search_settings.pop("max_rms", None)
     refuse_cap(noise, max_rms)
     return {"integer": noise == "integer", "max_rms": max_rms}

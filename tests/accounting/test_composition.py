@@ -152,3 +152,13 @@ def test_a_distribution_reaches_the_smallest_delta():
     exact, found = (r2.epsilon(r2.Gaussian(1.0), deltas, 3, x) for x in ("best", "pld"))
     assert ((exact <= found) & (found < exact * 1.0001)).all()
     assert 1e-200 <= r2.delta(r2.Gaussian(1.0), exact[1] - 1e-6, 3, "pld") < 1.1e-200
+
+
+def test_no_tightness_is_lost_where_the_renyi_route_is_skipped():
+    low, gap, uses, delta = np.exp(
+        np.random.default_rng(0).uniform([-9, 0, 0.7, -40], [1, 6, 18, -1], (60, 4)).T
+    )
+    noise, uses = r2.R2DP(r2.TwoPoint(low, low * gap, 0.2)), uses.round()
+    best, renyi = (r2.epsilon(noise, delta, uses, method) for method in ("best", "renyi"))
+    assert (best <= renyi * (1 + 1e-9)).all()
+    assert (best < 0.99 * renyi).sum() > 10

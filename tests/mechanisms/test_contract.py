@@ -26,7 +26,8 @@ BUILT_IN = [
     r2.DiscreteLaplace(1.5, 3),
     r2.DiscreteGaussian(1.3, 2),
     # Unimodal, so that the full shift is the worst. test_tables.py has those that are not.
-    r2.FreeForm([0.0, -0.1, -0.9, -1.0], 0.6, 2, centred=0),
+    # No loss equals one of the EPSILONS, where the brute force would count its own rounding as δ.
+    r2.FreeForm([0.0, -0.1, -0.95, -1.1], 0.55, 2, centred=0),
     r2.IntegerFreeForm([0.0, -0.1, -0.9, -1.0], 0.6, 2),
 ]
 OWN = [Logistic(np.float64(0.8)), Lopsided(np.float64(2**-6))]

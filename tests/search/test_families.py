@@ -14,7 +14,10 @@ ROWS = oracle.table("ensembles")
 EPSILON, GAMMA = (np.array([row[key] for row in ROWS], float) for key in ("epsilon", "gamma"))
 
 
-@pytest.mark.parametrize(("name", "family"), [("three_laws", THREE_LAWS), ("five_laws", FIVE_LAWS)])
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [("three_laws", THREE_LAWS), pytest.param("five_laws", FIVE_LAWS, marks=pytest.mark.slow)],
+)
 def test_the_papers_ensembles(name, family):
     s = r2.optimize(r2.Usefulness(GAMMA), EPSILON, family=family)
     assert (s.status <= r2.Status.CONVERGED).all()
@@ -25,7 +28,7 @@ def test_the_papers_ensembles(name, family):
         assert oracle.epsilon(law) <= s.epsilon[i] <= row["epsilon"]
         assert s.value[i] == pytest.approx(float(1 - oracle.mgf(law, -row["gamma"])), rel=1e-10)
 
-    # Between the rows, another key must find the same optimum, and so must a lone call.
+    # Between the rows, another key must find the same optimum, and so must a batch of one.
     epsilon, gamma = np.random.default_rng(0).uniform([1, 0.05], [11, 0.7], (90, 2)).T
     first, second = (
         r2.optimize(r2.Usefulness(gamma), epsilon, family=family, key=jax.random.key(seed))
@@ -33,8 +36,8 @@ def test_the_papers_ensembles(name, family):
     )
     np.testing.assert_allclose(first.value, second.value, atol=1e-4)
     assert (first.value >= -np.expm1(-epsilon * gamma) * (1 - 1e-9)).all()
-    alone = r2.optimize(r2.Usefulness(gamma[7]), epsilon[7], family=family)
-    jax.tree.map(np.testing.assert_array_equal, alone, first[7])
+    alone = r2.optimize(r2.Usefulness(gamma[7:8]), epsilon[7:8], family=family)
+    jax.tree.map(np.testing.assert_array_equal, alone[0], first[7])
 
     epsilon, sensitivity = np.array([[1e-6], [100.0]]), np.array([1e-12, 1e12])
     s = r2.optimize(r2.Usefulness(0.01 * sensitivity), epsilon, sensitivity, family)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -41,7 +42,7 @@ def needs_tightening(batch: Batch, method: str) -> bool:
 
 
 def solve_tightly(batch: Batch, solver: Solver, key: Array) -> Solution:
-    """Solve by the Rényi route, and then change each mechanism's noise until it spends its target."""
+    """Solve by the Rényi route, and then scale each mechanism until it spends its target."""
     cases, shared, shape = batch
     draft = dataclasses.replace(cases, guarantee=Draft(**vars(cases.guarantee)))
     shared_draft = dataclasses.replace(shared, guarantee=Draft(**vars(shared.guarantee)))
@@ -58,6 +59,7 @@ def solve_tightly(batch: Batch, solver: Solver, key: Array) -> Solution:
 def _tighten_one(problem: Problem, solver: Solver, found: Solution, key: Array) -> Solution:
     """Take nothing from the draft but its mechanism's shape: the ε there may be too low."""
     candidates = [found.mechanism, *solver.refinements(problem, found.mechanism)]
+    options: list[tuple[Mechanism, Any]]
     options = [x for mechanism in candidates for x in _calibrate(mechanism, problem.guarantee)]
     if not options:
         return jax.device_get(with_status(found, Status.NOT_CALIBRATED, found.success))

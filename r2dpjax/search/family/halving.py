@@ -12,12 +12,13 @@ from jax import Array
 from r2dpjax.laws import TwoPoint
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, Runs
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.two_rate.certificate import is_certifiable
+from r2dpjax.search.two_rate.certificate import is_certifiable, is_linear
 
 T = TypeVar("T")
 
-# The share of restarts in each stage, and its rounds. The best one then runs to the end. The ranking
-# settles sooner with a certificate, whose warm starts are near the optimum, or with only two rates.
+# The share of restarts in each stage, and its rounds. The best one then runs to the end. The
+# ranking settles sooner from a certificate's warm starts. So it does for two rates, if they have a
+# warm start too, or if a finite sample keeps them from drifting very far apart.
 _QUICK_STAGES = ((1.0, 2), (1 / 3, 2))
 _PATIENT_STAGES = ((1.0, 4), (1 / 2, 4))
 
@@ -41,7 +42,8 @@ class _Group(NamedTuple):
 
 def _schedule(count: int, restarts: int, method: AugmentedLagrangian) -> _Group:
     """Return the groups for ``count`` problems, in order along a first axis."""
-    quick = is_certifiable(method.shared) or method.family.classes == (TwoPoint,)
+    guided = is_linear(method.shared.metric) or method.draws is not None
+    quick = is_certifiable(method.shared) or (guided and method.family.classes == (TwoPoint,))
     stages, rounds = _QUICK_STAGES if quick else _PATIENT_STAGES, method.steps // method.round_steps
     # A second run beside a lone one is nearly free, unless each has thousands of samples.
     size, groups = max(count, min(restarts, 2 if method.draws is None else 1)), []

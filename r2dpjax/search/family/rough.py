@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 
 from r2dpjax.laws import TwoPoint, laplace_mixture
-from r2dpjax.laws.base import Law
+from r2dpjax.laws.base import Law, log_mgf_and_slope
 from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
@@ -49,10 +49,11 @@ class RoughR2DP(R2DP):
         return gammaln(p + 1) + inverse_moment_by_quadrature(law.log_mgf, p, mean, index, ROUGH)
 
     def noise_entropy(self) -> Array:
-        # A good law has a narrow part, and a wide one that hides a shift of the answer.
+        # A good law has a narrow part, and a wide one that is all that is left a shift away.
         l0, linf, l1 = bounds(self.sensitivity)
         shift = jnp.where(jnp.isinf(l0), linf, l1 / l0)
-        log_x, weights = two_scale_rule(1 / laplace_mixture.mean(self.law), shift)
+        rates = log_mgf_and_slope(stop_gradient(self.law), jnp.array([0.0, -1.0]) * shift)[1]
+        log_x, weights = two_scale_rule(*1 / rates)
         log_density = jnp.maximum(self.log_density(jnp.exp(log_x)), -1e4)
         masses = weights * jnp.exp(log_density + log_x + math.log(2))
         total = masses.sum(0)

@@ -199,7 +199,7 @@ class FamilySolver(Solver):
             guarantee, make = problem.guarantee, functools.partial(self._member, problem, row)
             if isinstance(guarantee, Pure | Draft):
                 return guarantee.calibrate(make, guess)
-            # The accountant takes far longer than the estimate, so it starts from the latter's root.
+            # The accountant is far slower than the estimate, so it starts from the latter's root.
             fixed = functools.partial(self._member, *frozen((problem, row)))
             near, slope = frozen(guarantee).calibrate_roughly(fixed, frozen(guess))
             return guarantee.calibrate(make, near, jnp.clip(jnp.nan_to_num(slope, nan=1), 0.1, 10))

@@ -1,5 +1,6 @@
 """Choose the solver that a user's keywords ask for."""
 
+from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 from r2dpjax.laws import TwoPoint
@@ -59,4 +60,13 @@ def refuse_cap(noise: Noise, max_rms: object) -> None:
     if max_rms is not None and noise not in ("any", "integer"):
         raise ValueError(
             'max_rms needs noise="any" or noise="integer". For R²DP use a WeightedLoss.'
+        )
+
+
+def refuse_unknown(settings: Iterable[str]) -> None:
+    """Raise for a keyword that no search has."""
+    known = "noise", "max_rms", "restarts", "steps", "optimizer"
+    if unknown := [name for name in settings if name not in known]:
+        raise TypeError(
+            f"unexpected keyword argument {unknown[0]!r}: the search takes {', '.join(known)}"
         )

@@ -81,7 +81,7 @@ class Program(eqx.Module):
 
     @property
     def _integer(self) -> bool:
-        return self.search_settings["noise"] == "integer"
+        return self.search_settings.get("noise") == "integer"
 
     def __call__(self, arguments: Columns, key: Array) -> tuple[Solution, Array]:
         problem, solver = self.make_problem(arguments)

@@ -126,7 +126,7 @@ def sweep(
     # The sweep shards over a mesh of its own, which would clash with one that the caller has set.
     bar = Progress(console=Console(stderr=True), disable=not progress, transient=True)
     with library_settings(), jax.set_mesh(None), bar:
-        bar.add_task("Tracing", total=None)
+        bar.add_task("Preparing", total=None)
         program = program.sized_for(problems) if isinstance(noise, str) else program
         run = _Run(program, problems, _unplaced(as_key(key)), devices)
         solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, bar))
@@ -182,11 +182,11 @@ class _Run:
             return chunk
 
         (task,) = bar.task_ids
-        bar.update(task, description=f"Compiling for {count:,} problems", total=count)
+        bar.update(task, description=f"Solving {count:,} problems", total=count, refresh=True)
         for start, chunk in over_hosts(work, range(0, count, size), blank):
             for name, column in columns.items():
                 column[start : start + size] = chunk[name][: count - start]
-            bar.update(task, description=f"Solving {count:,} problems", advance=size)
+            bar.advance(task, size)
         return jax.tree.unflatten(jax.tree.structure(layout), list(columns.values()))
 
     def _solve_chunk(self, start: int, size: int) -> Columns:
