@@ -53,10 +53,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OPTIMAL: "The certificate shows that nothing in its class does better, beyond rounding.",
-    Status.CONVERGED: (
-        "The search has converged: to within the gap of the best if there is a bound, and otherwise "
-        "to a local optimum."
-    ),
+    Status.CONVERGED: "The search converged. Where there is no bound, its optimum may be local.",
     Status.STEP_LIMIT: "The mechanism meets the guarantee, but more steps may improve it.",
     Status.INVALID_ARGUMENT: "An argument is out of range. A call outside jit or vmap names it.",
     Status.NO_FINITE_VALUE: "The metric is not finite for any law tried. Try another family.",

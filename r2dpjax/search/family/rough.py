@@ -17,6 +17,7 @@ from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.logarithms import log
+from r2dpjax.numerics.tracing import frozen
 from r2dpjax.numerics.two_scales import two_scale_rule
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
@@ -52,7 +53,7 @@ class RoughR2DP(R2DP):
         # A good law has a narrow part, and a wide one that is all that is left a shift away.
         l0, linf, l1 = bounds(self.sensitivity)
         shift = jnp.where(jnp.isinf(l0), linf, l1 / l0)
-        rates = log_mgf_and_slope(stop_gradient(self.law), jnp.array([0.0, -1.0]) * shift)[1]
+        rates = log_mgf_and_slope(frozen(self.law), jnp.array([0.0, -1.0]) * shift)[1]
         log_x, weights = two_scale_rule(*1 / rates)
         log_density = jnp.maximum(self.log_density(jnp.exp(log_x)), -1e4)
         masses = weights * jnp.exp(log_density + log_x + math.log(2))

@@ -224,5 +224,5 @@ class FamilySolver(Solver):
         factors = jnp.append(
             factors, jnp.where(unscaled < _CLEARLY_SLACK * scaled, unscaled, scaled)
         )
-        best = jnp.argmin(jax.vmap(objective)(parameters, jax.lax.stop_gradient(factors)))
+        best = jnp.argmin(jax.vmap(objective)(parameters, frozen(factors)))
         return self._member(problem, parameters[best], factors[best])
