@@ -46,7 +46,8 @@ def run(options: argparse.Namespace) -> None:
     run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
     with cluster.joined() if options.distributed else contextlib.nullcontext():
         # Making a key starts JAX's backend, which must not happen before the job is joined.
-        arguments = common.search_arguments(options) | ({"noise": "any"} if options.any else {})
+        arguments = common.search_arguments(options)
+        arguments.update({"noise": "any"} if options.any else {})
         grid = sweep(metric, **axes, **arguments, **run_options)
         first = jax.process_index() == 0
     if not first:
