@@ -29,6 +29,9 @@ class Row:
     target: str = "none"
     met: bool | None = None
 
+    def __post_init__(self) -> None:
+        self.quality = {name: float(value) for name, value in self.quality.items()}  # for JSON
+
     @property
     def ratio(self) -> float:
         """The baseline's time over ours."""
