@@ -22,6 +22,7 @@ from r2dpjax.mechanisms.sensitivity import (
 from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.logarithms import log1p
+from r2dpjax.numerics.threefry import key_for_many
 from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
@@ -88,5 +89,6 @@ class Laplace(Mechanism):
 
 def standard_laplace(key: Array, shape: Shape) -> Array:
     """Draw Laplace noise of scale 1. Most of the time of TFP's own goes on a scalar logarithm."""
-    signed = tfd().Uniform(jnp.asarray(math.nextafter(-1, 0)), jnp.ones(())).sample(shape, seed=key)
+    uniform = tfd().Uniform(jnp.asarray(math.nextafter(-1, 0)), jnp.ones(()))
+    signed = uniform.sample(shape, seed=key_for_many(key, shape))
     return -jnp.sign(signed) * log1p(-jnp.abs(signed))
