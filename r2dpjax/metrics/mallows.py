@@ -6,10 +6,15 @@ from jax import Array
 
 from r2dpjax.metrics.sampled import SampledMetric
 from r2dpjax.numerics.checks import POSITIVE, parameter
+from r2dpjax.numerics.logarithms import log
+from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.types import ArrayLike, Parameter
 
 _LEAST_GAP = 1e-300
 """Keeps a gap off 0, where its power has no derivative."""
+
+_MOST_COUNTED = 256
+"""Up to this length, comparing all pairs in vector instructions is quicker than XLA's sort."""
 
 
 class Mallows(SampledMetric):
@@ -46,6 +51,20 @@ class Mallows(SampledMetric):
         self._set_prior(prior, draws, key)
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
-        gaps = jnp.abs(jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)) + _LEAST_GAP
-        largest = jax.lax.stop_gradient(gaps.max(0))
-        return largest * ((gaps / largest) ** self.p).mean(0) ** (1 / self.p)
+        if len(prior) <= _MOST_COUNTED:
+            differences = noisy - jnp.sort(prior.ravel())[_ranks(jax.lax.stop_gradient(noisy))]
+        else:
+            differences = jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)
+        log_gaps = log(jnp.abs(differences) + _LEAST_GAP)
+        largest = jax.lax.stop_gradient(log_gaps.max(0))
+        return jnp.exp(largest + log(jnp.exp(self.p * (log_gaps - largest)).mean(0)) / self.p)
+
+
+def _ranks(values: Array) -> Array:
+    """Return each value's place along the first axis, as a stable sort would order them."""
+    places = leading(jnp.arange(len(values)), values.ndim - 1)
+
+    def count(place: Array, ranks: Array) -> Array:
+        return ranks + jnp.where(place < places, values[place] <= values, values[place] < values)
+
+    return jax.lax.fori_loop(0, len(values), count, jnp.zeros(values.shape, jnp.int32))

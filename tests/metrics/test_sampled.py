@@ -78,3 +78,11 @@ def test_the_optimum_is_valued_on_fresh_samples():
 def test_bad_priors_are_refused(prior):
     with pytest.raises(ValueError, match="prior"):
         r2.KLDivergence(prior)
+
+
+@pytest.mark.parametrize("length", [1, 7, 256, 257])
+def test_mallows_matches_sorted_samples_even_with_ties(length, x64):
+    prior, noisy = np.split(np.random.default_rng(0).integers(0, 9, (length, 5)) / 2, [1], axis=1)
+    gaps = np.sort(noisy, axis=0) - np.sort(prior, axis=0)
+    found = jax.jit(r2.Mallows._distance)(r2.Mallows(3, prior[:, 0]), prior, noisy)
+    np.testing.assert_allclose(found, np.mean(abs(gaps) ** 3, axis=0) ** (1 / 3), 1e-13, 1e-290)
