@@ -1,6 +1,6 @@
 """Warm batches of each kind of search, beside version 0.1 and beside SciPy."""
 
-import json
+import statistics
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import r2dpjax as r2
 from benchmarks.speed import scipy_searches
 from benchmarks.speed.harness import Row, once
 from benchmarks.speed.jobs import COUNTS, problems
-from benchmarks.speed.versions import JOBS, Version, both_versions
+from benchmarks.speed.versions import Version, both_versions
 
 # The job, its work in words, the number of problems, and the target against version 0.1.
 _CASES = (
@@ -24,6 +24,7 @@ _CASES = (
 )
 _MAXIMIZED = "direct", "usefulness", "renyi"
 _TIMED = 8
+_LEAST_SECONDS = 8.0
 
 
 def _shortfall(job: str, ours: Any, theirs: Any) -> np.ndarray:
@@ -35,10 +36,17 @@ def _shortfall(job: str, ours: Any, theirs: Any) -> np.ndarray:
 def _beside_release(
     job: str, work: str, count: int, versions: tuple[Version, Version]
 ) -> tuple[Row, Any]:
-    ours, theirs = (json.loads(x.run(JOBS, "warm", job, str(count))[0]) for x in versions)
-    quality = {"largest shortfall": max(_shortfall(job, ours["values"], theirs["values"]).max(), 0)}
-    times = ours["seconds"], ours["compiling"], "version 0.1", theirs["seconds"]
-    return Row(f"{work}, {count:,} problems", *times, quality), ours["values"]
+    """Compile on two problems. Then take turns, so that a slow spell falls on both versions."""
+    turns: list[tuple[dict[str, Any], dict[str, Any]]] = []
+    with versions[0].batches(job) as new, versions[1].batches(job) as old:
+        compiling, _ = new(2)["seconds"], old(2)
+        while sum(side["seconds"] for turn in turns for side in turn) < _LEAST_SECONDS:
+            turns.append((new(count), old(count)))
+    ours, theirs = (statistics.median(turn[i]["seconds"] for turn in turns) for i in (0, 1))
+    values, old_values = (side["values"] for side in turns[0])
+    quality = {"largest shortfall": max(_shortfall(job, values, old_values).max(), 0)}
+    row = Row(f"{work}, {count:,} problems", ours, compiling, "version 0.1", theirs, quality)
+    return row, values
 
 
 def _beside_scipy(job: str, row: Row, values: list[float]) -> Row:

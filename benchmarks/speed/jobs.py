@@ -1,11 +1,10 @@
 """Work that is timed in a new process, with whichever r2dpjax is first on the path.
 
-``python jobs.py first NAME`` gives one answer. ``python jobs.py warm NAME COUNT`` prints the time
-of a warm batch and its values, as JSON. Both use only what version 0.1 had.
+``python jobs.py first NAME`` gives one answer. ``python jobs.py warm NAME`` solves a batch for each
+size that it reads, and prints its time and values as JSON. Both use only what version 0.1 had.
 """
 
 import json
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -50,27 +49,18 @@ WARM: dict[str, Callable[[np.ndarray, np.ndarray], Any]] = {
     "mallows": lambda e, g: r2.optimize(r2.Mallows(1, COUNTS), e),
 }
 
-_LEAST_SECONDS = 2.0
 
-
-def warm(name: str, count: int) -> dict[str, Any]:
-    """Compile on two problems, and then repeat the batch for at least two seconds."""
-    start = time.perf_counter()
-    WARM[name](*problems(2))
-    compiling, given, times = time.perf_counter() - start, problems(count), list[float]()
-    while sum(times) < _LEAST_SECONDS:
-        start = time.perf_counter()
+def serve(name: str) -> None:
+    """Time one batch for each line of the input, so that two versions can take turns."""
+    for line in sys.stdin:
+        given, start = problems(int(line)), time.perf_counter()
         found = WARM[name](*given)
-        times.append(time.perf_counter() - start)
-    return {
-        "seconds": statistics.median(times),
-        "compiling": compiling,
-        "values": found.value.tolist(),
-    }
+        seconds = time.perf_counter() - start
+        print(json.dumps({"seconds": seconds, "values": found.value.tolist()}), flush=True)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "first":
         print(float(FIRST[sys.argv[2]]()))
     else:
-        print(json.dumps(warm(sys.argv[2], int(sys.argv[3]))))
+        serve(sys.argv[2])

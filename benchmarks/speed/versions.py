@@ -3,6 +3,7 @@
 import compileall
 import contextlib
 import io
+import json
 import os
 import shutil
 import subprocess
@@ -10,9 +11,9 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 RELEASE = "9ef1af0"
 JOBS = str(Path(__file__).with_name("jobs.py"))
@@ -26,15 +27,34 @@ class Version(NamedTuple):
 
     def run(self, *arguments: str) -> tuple[str, float]:
         """Return what Python prints, and the time from its start to its exit."""
+        start = time.perf_counter()
+        with self._start(*arguments) as process:
+            printed, _ = process.communicate()
+        if process.returncode:
+            raise RuntimeError(f"{process.args!r} failed, with the error above")
+        return printed, time.perf_counter() - start
+
+    @contextlib.contextmanager
+    def batches(self, job: str) -> Iterator[Callable[[int], dict[str, Any]]]:
+        """Yield a function that times a batch of a given size, always in the same process."""
+        with self._start(JOBS, "warm", job) as process:
+
+            def solve(count: int) -> dict[str, Any]:
+                assert process.stdout
+                print(count, file=process.stdin, flush=True)
+                if not (line := process.stdout.readline()):
+                    raise RuntimeError(f"{process.args!r} failed, with the error above")
+                return json.loads(line)
+
+            yield solve
+
+    def _start(self, *arguments: str) -> subprocess.Popen[str]:
         settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         settings |= {"PYTHONPATH": str(self.folder), "XDG_CACHE_HOME": str(self.folder / "cache")}
-        command, start = [sys.executable, *arguments], time.perf_counter()
-        done = subprocess.run(
-            command, cwd=self.folder, env=settings, capture_output=True, check=False
+        command, pipe = [sys.executable, *arguments], subprocess.PIPE
+        return subprocess.Popen(
+            command, cwd=self.folder, env=settings, stdin=pipe, stdout=pipe, text=True
         )
-        if done.returncode:
-            raise RuntimeError(f"{command} failed:\n{done.stderr.decode()}")
-        return done.stdout.decode(), time.perf_counter() - start
 
 
 @contextlib.contextmanager
