@@ -182,7 +182,7 @@ def _draw_grid(figure: Any, grid: Grid) -> None:
     ticks = [
         t for t in (0, *(m * 10**k for k in range(7) for m in (1, 3))) if t == 0 or t > top / 99
     ]
-    label = "gain over Laplace (%)" + "; grey: Laplace is the best R²DP noise" * bool(plain.any())
+    label = "gain over Laplace (%)" + "\ngrey: Laplace is the best R²DP noise" * bool(plain.any())
     figure.colorbar(mesh, ax=panels, label=label, ticks=[t for t in ticks if t <= top], format="%g")
 
 
