@@ -20,7 +20,8 @@ from r2dpjax.secure.plan import Guarantee, guarantee, refuse_tracing
 
 _ONLY_FOR_COUNTS = (
     "integer noise is for the applications that count, and this one's answers need not be whole. "
-    'Use noise="any", or a mechanism for real numbers.'
+    'Use noise="any", or a mechanism for real numbers. A ContinualCounter counts if its bounds '
+    "are whole."
 )
 
 
