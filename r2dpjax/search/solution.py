@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
 
     Attributes:
         OPTIMAL: A certificate shows that no noise of the class searched does better.
-        CONVERGED: The search reached a local optimum.
+        CONVERGED: The search converged, to an optimum that may be local.
         STEP_LIMIT: The mechanism meets the guarantee, but more steps may improve it.
         INVALID_ARGUMENT: A traced argument, or a value on a sweep's axis, is out of range.
         NO_FINITE_VALUE: The metric is not finite for any law tried.
@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
 
     Examples:
         >>> print(Status(1).name, Status.CONVERGED.message)
-        CONVERGED The search reached a local optimum.
+        CONVERGED The search converged. Where there is no bound, its optimum may be local.
     """
 
     OPTIMAL = 0
