@@ -56,8 +56,7 @@ class Mallows(SampledMetric):
         else:
             differences = jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)
         log_gaps = log(jnp.abs(differences) + _LEAST_GAP)
-        largest = jax.lax.stop_gradient(log_gaps.max(0))
-        return jnp.exp(largest + log(jnp.exp(self.p * (log_gaps - largest)).mean(0)) / self.p)
+        return jnp.exp(jax.nn.logmeanexp(self.p * log_gaps, axis=0) / self.p)
 
 
 def _ranks(values: Array) -> Array:
