@@ -12,7 +12,7 @@ import numpy as np
 from r2dpjax import laws, mechanisms
 from r2dpjax.io.atomic import replacing
 from r2dpjax.mechanisms import AbstractMechanism
-from r2dpjax.numerics.checks import Checked, validate
+from r2dpjax.runtime.checks import Checked, validate
 
 FORMAT, VERSION = "r2dpjax.mechanism", 1
 MOST_BYTES = 2**28

@@ -8,10 +8,10 @@ import numpy as np
 
 from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.metrics import Usefulness
-from r2dpjax.numerics.imports import optional
+from r2dpjax.runtime.imports import optional
 from r2dpjax.search.compare import Comparison
 from r2dpjax.search.grid import Grid
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.rows import ROWS
 
 FORMATS = ("png", "svg", "pdf")
 _MOST_PANELS, _MOST_MARKERS = 12, 100

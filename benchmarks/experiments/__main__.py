@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.experiments.runner import EXPERIMENTS, outputs, run_all
 from benchmarks.experiments.scale import Scale
 from r2dpjax.io.atomic import check_writable
-from r2dpjax.numerics.imports import optional
+from r2dpjax.runtime.imports import optional
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.rows import ROWS
 
 SIMULATED = "Means of simulations, with 95% intervals."
 EXACT_AND_SIMULATED = "Lines are exact. Dots are simulated on the sensor data, with 95% intervals."

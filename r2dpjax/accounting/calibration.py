@@ -12,14 +12,14 @@ from r2dpjax.accounting.composition import Mechanisms, as_uses
 from r2dpjax.accounting.concentrated import zcdp
 from r2dpjax.accounting.renyi import ORDERS, rdp
 from r2dpjax.accounting.uses import Uses
-from r2dpjax.numerics.checks import POSITIVE, Interval, check, nan_unless, validate
-from r2dpjax.numerics.compilation import job
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.roots import implicit, last_below
-from r2dpjax.numerics.tracing import frozen, is_concrete, is_known
-from r2dpjax.numerics.types import ArrayLike, Shape
 from r2dpjax.pairs.spread import times
+from r2dpjax.runtime.checks import POSITIVE, Interval, check, nan_unless, validate
+from r2dpjax.runtime.compilation import job
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.tracing import frozen, is_concrete, is_known
+from r2dpjax.runtime.types import ArrayLike, Shape
 
 M = TypeVar("M", bound=Mechanisms)
 

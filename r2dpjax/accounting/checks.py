@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 
 from r2dpjax.mechanisms import AbstractMechanism
-from r2dpjax.numerics.batches import map_parameters
-from r2dpjax.numerics.checks import check_type, enforce, magnitude_rule
-from r2dpjax.numerics.kernels import is_trusted, trusted, widen
-from r2dpjax.numerics.types import Mask
 from r2dpjax.pairs import Pair
+from r2dpjax.runtime.batches import map_parameters
+from r2dpjax.runtime.checks import check_type, enforce, magnitude_rule
+from r2dpjax.runtime.kernels import is_trusted, trusted, widen
+from r2dpjax.runtime.types import Mask
 
 _NORMAL_RANGE = 2e307
 """A number within this factor of 1 is not subnormal, and neither is its reciprocal."""

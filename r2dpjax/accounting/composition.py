@@ -21,15 +21,15 @@ from r2dpjax.accounting.uses import Uses, add_up, basic_composition, groups
 from r2dpjax.mechanisms import AbstractMechanism, Gaussian, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.numerics.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.sequential import each_in_turn
-from r2dpjax.numerics.tracing import array_module, is_known, is_traced
-from r2dpjax.numerics.types import ArrayLike, Mask, Shape
 from r2dpjax.pairs import Pair, profile
 from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST, refuse_nan
+from r2dpjax.runtime.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.sequential import each_in_turn
+from r2dpjax.runtime.tracing import array_module, is_known, is_traced
+from r2dpjax.runtime.types import ArrayLike, Mask, Shape
 
 Mechanisms: TypeAlias = AbstractMechanism | Sequence[AbstractMechanism]
 Method: TypeAlias = Literal["best", "basic", "renyi", "pld"]

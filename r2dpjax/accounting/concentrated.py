@@ -13,14 +13,14 @@ from r2dpjax.accounting.renyi import LARGEST_ORDER, rdp
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.numerics.batches import map_members
-from r2dpjax.numerics.checks import nan_unless
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.padding import padded
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.sequential import solve_in_turn
 from r2dpjax.pairs.profile import worse
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, refuse_nan
+from r2dpjax.runtime.batches import map_members
+from r2dpjax.runtime.checks import nan_unless
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.padding import padded
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.sequential import solve_in_turn
 
 _INTERVALS = 512
 _BLOCK = 32  # of orders at once, since each may need a quadrature

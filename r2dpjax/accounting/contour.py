@@ -16,9 +16,9 @@ from jax import Array
 from r2dpjax.accounting.losses import Losses, Term, Tilted
 from r2dpjax.accounting.spectrum import Contour, last_index
 from r2dpjax.numerics.roots import find_root
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.renyi import epsilon_at_order, log_delta_at_order
 from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.runtime.types import Numeric
 
 _LOG_WRAP_AROUND = -23.0
 """The wrap-around is kept to this log-share of the Chernoff bound on δ."""

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.accounting.uses import Uses, add_up, infinite_mass, largest_loss, worse_direction
-from r2dpjax.numerics.checks import PROBABILITY, Interval
-from r2dpjax.numerics.derivatives import with_derivative
-from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.roots import find_root_and_result, implicit
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Shape
 from r2dpjax.pairs.renyi import epsilon_at_order, log_delta_at_order
 from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST
+from r2dpjax.runtime.checks import PROBABILITY, Interval
+from r2dpjax.runtime.derivatives import with_derivative
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Shape
 
 EPSILONS = Interval(0, float("inf"), "[]")
 

@@ -15,8 +15,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.accounting.uses import Uses
-from r2dpjax.numerics.derivatives import first_derivative_only, zero_with_derivatives_of
-from r2dpjax.numerics.tracing import frozen, is_traced
+from r2dpjax.runtime.derivatives import first_derivative_only, zero_with_derivatives_of
+from r2dpjax.runtime.tracing import frozen, is_traced
 
 Axes: TypeAlias = tuple[int | None, ...]
 """For each use, the position of the first one that shares its count, or None if that is whole."""

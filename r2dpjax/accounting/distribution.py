@@ -8,10 +8,10 @@ import numpy as np
 from r2dpjax.accounting import convolution as conv
 from r2dpjax.accounting.uses import Uses
 from r2dpjax.numerics.host_roots import last_feasible
-from r2dpjax.numerics.kernels import widen
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, SMALLEST
 from r2dpjax.pairs.spread import any_infinite
+from r2dpjax.runtime.kernels import widen
 
 MOST_USES = 1e12
 """Beyond this many independent losses, rounding errors add up to more than Rényi DP's slack."""

@@ -12,10 +12,10 @@ from r2dpjax.accounting.distribution import MOST_USES, Composition, LossSum
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.numerics.checks import POSITIVE, check
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.tracing import is_concrete
 from r2dpjax.pairs.rounding import refuse_nan
+from r2dpjax.runtime.checks import POSITIVE, check
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.tracing import is_concrete
 
 if TYPE_CHECKING:
     from dp_accounting.pld.privacy_loss_distribution import PrivacyLossDistribution

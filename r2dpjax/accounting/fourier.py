@@ -16,10 +16,10 @@ from jax.lax import stop_gradient
 from r2dpjax.accounting.contour import Plan, plan_for_delta, plan_for_epsilon
 from r2dpjax.accounting.losses import Losses
 from r2dpjax.accounting.spectrum import Contour, log_finite_delta, spectrum
-from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.roots import find_root
 from r2dpjax.pairs.profile import adding_decides
 from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST
+from r2dpjax.runtime.kernels import kernel
 
 _AIM_BELOW = 1e-9
 """The search aims this far below log δ, so that the check passes despite rounding."""

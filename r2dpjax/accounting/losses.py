@@ -12,11 +12,11 @@ from jax.lax import stop_gradient
 
 from r2dpjax.accounting.uses import Uses, groups, has_two_directions, stacked
 from r2dpjax.mechanisms import AbstractMechanism
-from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING
 from r2dpjax.pairs.spread import any_infinite, times
 from r2dpjax.pairs.table import LossTable
+from r2dpjax.runtime.kernels import kernel
 
 T = TypeVar("T")
 

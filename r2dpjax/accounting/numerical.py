@@ -19,22 +19,16 @@ from r2dpjax.accounting.counts import Axes, interpolate, real_axes
 from r2dpjax.accounting.distribution import Composition
 from r2dpjax.accounting.losses import Losses, tabulate
 from r2dpjax.accounting.uses import Uses, groups
-from r2dpjax.numerics.batches import map_members, member
-from r2dpjax.numerics.compilation import chained, job
-from r2dpjax.numerics.kernels import kernel, trusted, widen
-from r2dpjax.numerics.sequential import each_in_turn, solve_in_turn
-from r2dpjax.numerics.threads import in_threads, side_by_side
-from r2dpjax.numerics.tracing import is_concrete
-from r2dpjax.numerics.types import Shape
+from r2dpjax.runtime.batches import map_members, member
+from r2dpjax.runtime.compilation import job
+from r2dpjax.runtime.kernels import kernel, trusted, widen
+from r2dpjax.runtime.sequential import each_in_turn, solve_in_turn
+from r2dpjax.runtime.threads import in_threads
+from r2dpjax.runtime.tracing import is_concrete
+from r2dpjax.runtime.types import Shape
 
 TINY_DELTA = 1e-25
 """Below this, the tails that a `LossTable` cuts off can matter."""
-
-_CLEARLY = 1.01
-"""This factor on ε is far more than a fine table adds to it."""
-
-_TILTS = np.geomspace(1 / 4, 2, 16)
-"""The multiples of the contour's tilt among which the best Rényi order is sought."""
 
 Route: TypeAlias = Callable[[Uses, Array], Array]
 Problem: TypeAlias = tuple[Uses, Array]
@@ -74,7 +68,7 @@ def compose(
         index = tuple(map(int, np.unravel_index(position, shape)))
         one = member(problem, shape, index)
         if together is None:
-            found = _concrete(route, renyi, one, first=position == 0)
+            found = _concrete(route, renyi, one)
         else:
             found = float(together[index])
         delta = float(one[1]) if route.delta_is_given else found
@@ -96,39 +90,12 @@ def _can_spread(uses: Uses) -> bool:
         return any(mechanism.pair().can_spread() for mechanism, _ in uses)
 
 
-def _concrete(route: Distributions, renyi: Route | None, problem: Problem, first: bool) -> float:
+def _concrete(route: Distributions, renyi: Route | None, problem: Problem) -> float:
     """Solve one problem by separate programs, of which mechanisms and batches share the largest."""
     uses, given = problem
-    fine = all(pair_form(group[0][0]).has_fine_table for group in groups(uses))
     with trusted():
-        if renyi is not None and first and not fine:
-            both = lambda: renyi(uses, given), lambda: route.find(tabulate(uses), given).value
-            return float(np.min(side_by_side(*both)))
-        losses, found = chained(lambda: tabulate(uses), lambda x: (x, route.find(x, given)))
-        answer = float(given), float(found.value)
-        delta, epsilon = answer if route.delta_is_given else answer[::-1]
-        if renyi is None or (fine and _beats_renyi(losses, found, epsilon, delta)):
-            return float(found.value)
-        return float(np.minimum(found.value, renyi(uses, given)))
-
-
-def _beats_renyi(losses: Losses, found: fourier.Found, epsilon: float, delta: float) -> bool:
-    """Say whether the Rényi bound of these very tables is clearly worse than the answer found.
-
-    That of the mechanisms is then worse too, and it takes longer to compile than all the rest.
-    """
-    if not (0 < epsilon < math.inf and TINY_DELTA < delta < 1):
-        return False
-    terms, variance = jax.tree.map(lambda x: np.asarray(x)[0], losses)
-    t = float(found.plan.contour.tilt) * _TILTS
-    log_mgf = variance * t * (1 + t) / 2
-    for term in terms:
-        for loss, log_mass, repeats in zip(term.loss, term.log_mass, term.repeats, strict=True):
-            logs = log_mass + t[:, None] * loss
-            top = logs.max(1)
-            log_mgf = log_mgf + repeats * (top + np.log(np.exp(logs - top[:, None]).sum(1)))
-    log_delta = log_mgf - t * (_CLEARLY * epsilon + np.log1p(1 / t)) - np.log1p(t)
-    return bool(0 < log_delta.argmin() < len(t) - 1 and log_delta.min() > math.log(delta))
+        found = route.find(tabulate(uses), given).value
+        return float(found if renyi is None else np.minimum(found, renyi(uses, given)))
 
 
 @kernel()

@@ -7,9 +7,9 @@ from r2dpjax.accounting.checks import accountable
 from r2dpjax.mechanisms import R2DP, AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.sensitivity import bounds
-from r2dpjax.numerics.checks import check_type
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
+from r2dpjax.runtime.checks import check_type
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
 
 
 @kernel()

@@ -11,17 +11,17 @@ from r2dpjax.accounting.pure import pure_epsilon
 from r2dpjax.laws.derivative_check import is_built_in
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.numerics.checks import Interval, check, nan_unless
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.sequential import each_in_turn
-from r2dpjax.numerics.tracing import frozen, is_traced
-from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.integral import ALLOWANCE
 from r2dpjax.pairs.laplace_mixture import LAW_ROUNDING
 from r2dpjax.pairs.profile import worse
 from r2dpjax.pairs.rounding import SMALLEST, refuse_nan
+from r2dpjax.runtime.checks import Interval, check, nan_unless
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.sequential import each_in_turn
+from r2dpjax.runtime.tracing import frozen, is_traced
+from r2dpjax.runtime.types import ArrayLike
 
 ORDERS = Interval(1, math.inf, "[]")
 LARGEST_ORDER = 1e12

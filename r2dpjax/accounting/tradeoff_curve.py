@@ -8,15 +8,15 @@ from r2dpjax.accounting.checks import accountable, pair_form
 from r2dpjax.accounting.distribution import Composition
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
-from r2dpjax.numerics.batches import member
-from r2dpjax.numerics.checks import PROBABILITY, check, magnitude_rule, nan_unless
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.quadrature import leading
-from r2dpjax.numerics.tracing import is_concrete
-from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.pairs.profile import STEEPEST, line_bound
 from r2dpjax.pairs.rounding import SMALLEST, refuse_nan
+from r2dpjax.runtime.batches import member
+from r2dpjax.runtime.checks import PROBABILITY, check, magnitude_rule, nan_unless
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.tracing import is_concrete
+from r2dpjax.runtime.types import ArrayLike
 
 
 @kernel(alpha=PROBABILITY)

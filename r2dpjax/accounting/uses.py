@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.mechanisms import AbstractMechanism
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.profile import larger
 from r2dpjax.pairs.spread import any_infinite, times
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.types import Numeric
 
 T = TypeVar("T")
 

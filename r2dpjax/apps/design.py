@@ -13,7 +13,7 @@ from r2dpjax.mechanisms import R2DP, AbstractMechanism, Gaussian, Laplace, Mecha
 from r2dpjax.mechanisms.sensitivity import SensitivityLike, as_sensitivity, exact_bounds
 from r2dpjax.metrics import Lp
 from r2dpjax.metrics.base import as_metric
-from r2dpjax.numerics.checks import POSITIVE, check_type
+from r2dpjax.runtime.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import DELTA, single
 from r2dpjax.secure.plan import Guarantee, guarantee, refuse_tracing

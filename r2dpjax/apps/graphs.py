@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 from r2dpjax.apps.noise import Noise, Options, Release, entries
 from r2dpjax.apps.records import Categories, table
 from r2dpjax.io.containers import Records, read_adjacency
-from r2dpjax.numerics.checks import check_count
+from r2dpjax.runtime.checks import check_count
 
 MOST_NODES = 10**7
 

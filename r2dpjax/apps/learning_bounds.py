@@ -18,9 +18,9 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Lp, Usefulness
 from r2dpjax.metrics.base import TwoBasinMetric
-from r2dpjax.numerics.checks import POSITIVE, Interval, parameter
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric, Parameter
+from r2dpjax.runtime.checks import POSITIVE, Interval, parameter
+from r2dpjax.runtime.types import Numeric, Parameter
 
 _ABOVE_ONE = Interval(1, math.inf)
 

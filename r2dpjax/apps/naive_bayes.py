@@ -19,10 +19,10 @@ from r2dpjax.io.columns import Column, Table
 from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import AbstractMechanism, Mechanism, VectorSensitivity
 from r2dpjax.metrics import Metric
-from r2dpjax.numerics.checks import FINITE, Interval, check, check_count, check_type
-from r2dpjax.numerics.imports import optional
-from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.pairs import Pair
+from r2dpjax.runtime.checks import FINITE, Interval, check, check_count, check_type
+from r2dpjax.runtime.imports import optional
+from r2dpjax.runtime.types import ArrayLike
 from r2dpjax.secure.budget import Budget, single
 from r2dpjax.secure.plan import guarantee
 

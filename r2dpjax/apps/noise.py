@@ -13,7 +13,7 @@ from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.rounding import round_up
 from r2dpjax.mechanisms import AbstractMechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
-from r2dpjax.numerics.checks import check_type
+from r2dpjax.runtime.checks import check_type
 from r2dpjax.secure.budget import Budget
 from r2dpjax.secure.plan import Guarantee
 from r2dpjax.secure.publish import paid_sampler

@@ -8,8 +8,8 @@ from r2dpjax.apps.noise import Noise, Options, Release, entries
 from r2dpjax.apps.records import Range, cells, column, size_of, tally
 from r2dpjax.exact.rounding import round_up
 from r2dpjax.io.containers import Records
-from r2dpjax.numerics.checks import check_count
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import check_count
+from r2dpjax.runtime.types import ArrayLike
 
 
 def count(data: Records, **noise: Unpack[Options]) -> Release:

@@ -10,8 +10,8 @@ from r2dpjax.io.columns import Column, Table
 from r2dpjax.io.containers import Records, count_records, read_column, read_table
 from r2dpjax.io.labels import LabelIndex
 from r2dpjax.io.narrow_floats import as_single
-from r2dpjax.numerics.checks import NOT_NAN, Interval, check, check_count
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import NOT_NAN, Interval, check, check_count
+from r2dpjax.runtime.types import ArrayLike
 from r2dpjax.secure.plan import refuse_tracing
 
 MOST_BINS = 10**7

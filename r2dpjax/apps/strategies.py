@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r2dpjax.numerics.checks import FINITE, Interval, Rule, check, check_count
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import FINITE, Interval, Rule, check, check_count
+from r2dpjax.runtime.types import ArrayLike
 
 MOST_CELLS = 2048
 MOST_PREDICATE_ANSWERS = 24

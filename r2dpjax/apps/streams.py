@@ -12,7 +12,7 @@ from r2dpjax.apps.noise import Noise, Options, entries
 from r2dpjax.apps.records import Range, column
 from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.numerics.checks import check_count
+from r2dpjax.runtime.checks import check_count
 
 MOST_STEPS = 2**40
 _BLOCK = 1024

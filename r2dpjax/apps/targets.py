@@ -11,7 +11,7 @@ from r2dpjax.apps.records import column
 from r2dpjax.io.columns import Column, objects
 from r2dpjax.io.containers import Records
 from r2dpjax.io.scalars import meaning
-from r2dpjax.numerics.imports import optional
+from r2dpjax.runtime.imports import optional
 
 _RECODING_MODULES = (
     "sklearn.ensemble._bagging",

@@ -12,8 +12,8 @@ from r2dpjax.apps.strategies import MOST_CELLS, strategy_matrix, workload_of
 from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import VectorSensitivity
 from r2dpjax.metrics import Lp
-from r2dpjax.numerics.checks import check_count
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import check_count
+from r2dpjax.runtime.types import ArrayLike
 
 
 def matrix_mechanism(

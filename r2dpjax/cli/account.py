@@ -8,7 +8,7 @@ from rich.table import Table
 import r2dpjax as r2
 from r2dpjax.cli import common
 from r2dpjax.cli.progress import waiting
-from r2dpjax.numerics.checks import check_count
+from r2dpjax.runtime.checks import check_count
 
 _ORDERS = (1, 2, 4, 8, 32)
 

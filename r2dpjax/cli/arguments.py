@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.rows import ROWS
 
 # For each metric, its class and the options that it takes, by the constructor's names.
 METRICS: dict[str, tuple[str, dict[str, Any]]] = {

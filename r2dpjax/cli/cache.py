@@ -26,7 +26,7 @@ def compilation_cache() -> Iterator[None]:
     import jax
 
     from r2dpjax.cli.programs import StoredPrograms
-    from r2dpjax.numerics.compilation import run_by
+    from r2dpjax.runtime.compilation import run_by
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     folder = None if jax.config.values["jax_compilation_cache_dir"] else _prepared_folder()

@@ -10,7 +10,7 @@ from r2dpjax.cli import common
 from r2dpjax.cli.arguments import NOISES
 from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable
-from r2dpjax.numerics.checks import POSITIVE, check, check_count
+from r2dpjax.runtime.checks import POSITIVE, check, check_count
 
 
 def run(options: argparse.Namespace) -> None:

@@ -13,7 +13,7 @@ from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.plotting import check_picture
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.rows import ROWS
 
 _EXPECTED_LOSSES = ("usefulness", "l1", "l2", "lp", "error-bound")
 

@@ -22,7 +22,7 @@ import jax
 
 import r2dpjax
 from r2dpjax.io.atomic import replacing
-from r2dpjax.numerics.compilation import Options, tracing_turn
+from r2dpjax.runtime.compilation import Options, tracing_turn
 
 _TRACED_THROUGH = "jax", "jaxlib", "equinox", "optax", "numpy", "scipy"
 _NO_EFFECT = "JAX_LOG_COMPILES", "JAX_TRACEBACK_FILTERING"

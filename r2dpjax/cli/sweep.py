@@ -13,8 +13,8 @@ import r2dpjax as r2
 from r2dpjax.cli import cluster, common
 from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable, replacing
-from r2dpjax.numerics.imports import optional
 from r2dpjax.plotting import check_heat_map, check_picture
+from r2dpjax.runtime.imports import optional
 
 VERSION = 1
 """Of the columns and variables in the files written."""

@@ -15,7 +15,7 @@ from r2dpjax.exact.choice import Choice
 from r2dpjax.exact.finite_laws import FiniteLaw
 from r2dpjax.exact.standard import magnitudes
 from r2dpjax.exact.uniform import floor_affine, words
-from r2dpjax.numerics.types import Exact
+from r2dpjax.runtime.types import Exact
 
 Ratio = tuple[int, int]
 

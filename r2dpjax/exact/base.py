@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from r2dpjax.numerics.types import Exact
+from r2dpjax.runtime.types import Exact
 
 Sampler: TypeAlias = Callable[[Sequence[Exact]], np.ndarray | int]
 """Takes a value's entries, and returns a flat array with a result for each, or one choice among

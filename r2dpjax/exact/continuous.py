@@ -16,7 +16,7 @@ from r2dpjax.exact.rounding import directed
 from r2dpjax.exact.uniform import words
 from r2dpjax.laws import Law
 from r2dpjax.laws.base import mean_rate
-from r2dpjax.numerics.types import Exact
+from r2dpjax.runtime.types import Exact
 
 _TINY = Decimal("1e-1000000")
 """Below this a rate is not divided by, since the quotient might overflow even a Decimal."""

@@ -12,9 +12,9 @@ from jax import Array
 from scipy.optimize import nnls
 
 from r2dpjax.laws.base import Law, log_mgf_and_slope
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.padding import in_chunks
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.padding import in_chunks
+from r2dpjax.runtime.types import ArrayLike
 
 _BLOCK = 1024
 _LOG_TAIL = -37.0

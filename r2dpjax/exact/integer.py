@@ -10,7 +10,7 @@ import numpy as np
 from r2dpjax.exact.choice import Choice
 from r2dpjax.exact.rounding import directed, exp_sum
 from r2dpjax.exact.uniform import WORD, refine, words
-from r2dpjax.numerics.types import Exact
+from r2dpjax.runtime.types import Exact
 
 _INT64 = np.iinfo(np.int64)
 _SAFE = 2**61

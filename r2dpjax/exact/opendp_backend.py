@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from r2dpjax.numerics.imports import optional
+from r2dpjax.runtime.imports import optional
 
 _features_lock = threading.Lock()
 

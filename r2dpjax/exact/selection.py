@@ -8,7 +8,7 @@ import numpy as np
 from r2dpjax.exact.choice import Choice
 from r2dpjax.exact.finite_laws import FiniteLaw
 from r2dpjax.exact.uniform import floor_affine
-from r2dpjax.numerics.types import Exact
+from r2dpjax.runtime.types import Exact
 
 
 class Response:

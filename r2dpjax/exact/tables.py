@@ -10,7 +10,7 @@ from r2dpjax.exact.choice import Choice
 from r2dpjax.exact.integer import Geometric, IntegerNoise
 from r2dpjax.exact.uniform import words
 from r2dpjax.numerics.cell_table import CellTable
-from r2dpjax.numerics.types import Exact
+from r2dpjax.runtime.types import Exact
 
 
 class Cells(IntegerNoise):

@@ -17,7 +17,7 @@ from r2dpjax.io.columns import Column, Table, from_array
 from r2dpjax.io.containers import read_column
 from r2dpjax.io.graph_views import is_graph_or_view, node_values
 from r2dpjax.io.scalars import is_a, unwrap
-from r2dpjax.numerics.types import Exact, Shape
+from r2dpjax.runtime.types import Exact, Shape
 
 _NOT_FINITE = (
     "value must be finite and have no missing entries, since no sensitivity bounds a change to "

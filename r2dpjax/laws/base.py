@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.moments import inverse_moment_by_quadrature
-from r2dpjax.numerics.checks import FINITE, Checked, enforce, nan_unless
-from r2dpjax.numerics.kernels import is_trusted, kernel, sampler
-from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.special import value_and_slope
-from r2dpjax.numerics.types import ArrayLike, Numeric, Shape
+from r2dpjax.runtime.checks import FINITE, Checked, enforce, nan_unless
+from r2dpjax.runtime.kernels import is_trusted, kernel, sampler
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import ArrayLike, Numeric, Shape
 
 SMALLEST_RATE = 1e-307
 """Samplers round a rate that underflows up to this, so that a rate is never 0."""

@@ -19,9 +19,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
-from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.quadrature import leading
+from r2dpjax.runtime.checks import Rule
+from r2dpjax.runtime.kernels import kernel
 
 _SLOPE_TOLERANCE = 1e-8
 _CURVATURE_TOLERANCE = 1e-6

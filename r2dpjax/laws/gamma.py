@@ -9,12 +9,12 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
-from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.derivatives import nan_derivative, with_derivative, zero_with_derivatives_of
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.logarithms import log1p
 from r2dpjax.numerics.special import log_exprel
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.derivatives import nan_derivative, with_derivative, zero_with_derivatives_of
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 _LOG_TINY_DRAW = -40.0
 """Below this log x, the CDF is x^shape / Γ(shape + 1) to rounding."""

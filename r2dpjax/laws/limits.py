@@ -8,8 +8,8 @@ from jax import Array
 from r2dpjax.laws.base import Law
 from r2dpjax.laws.point_mass import PointMass
 from r2dpjax.laws.structure import Fold
-from r2dpjax.numerics.checks import Rule, magnitude_rule
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.checks import Rule, magnitude_rule
+from r2dpjax.runtime.types import Numeric
 
 LIMIT = 1e150
 """Rates and lengths lie between 1/LIMIT and LIMIT, so that no product of two can underflow."""

@@ -11,9 +11,9 @@ from jax import Array
 
 from r2dpjax.laws.base import SMALLEST_RATE, Law, sample_broadcast
 from r2dpjax.laws.terms import as_terms, term_rules
-from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import Rule
+from r2dpjax.runtime.tracing import array_module
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class LinearCombination(Law):

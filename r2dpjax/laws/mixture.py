@@ -10,11 +10,11 @@ from jax import Array
 
 from r2dpjax.laws.base import Law, sample_broadcast
 from r2dpjax.laws.terms import as_terms, term_rules
-from r2dpjax.numerics.checks import Rule, nan_unless
-from r2dpjax.numerics.derivatives import nan_derivative
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.special import log_mix
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import Rule, nan_unless
+from r2dpjax.runtime.derivatives import nan_derivative
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 _SUM_TOLERANCE = 1e-6
 """Lets in probabilities that were rounded to float32. Every use divides by their sum."""

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import computed_once
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.types import Numeric
 
 _SCAN_STEP = 4.0
 

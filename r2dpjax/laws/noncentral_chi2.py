@@ -11,10 +11,10 @@ from jax import Array
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
 from r2dpjax.laws.gamma import gamma_log_mgf
 from r2dpjax.laws.linear_combination import scaled
-from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, parameter
-from r2dpjax.numerics.derivatives import first_derivative_only, nan_derivative, with_derivative
-from r2dpjax.numerics.imports import tfd, tfp
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import NON_NEGATIVE, POSITIVE, parameter
+from r2dpjax.runtime.derivatives import first_derivative_only, nan_derivative, with_derivative
+from r2dpjax.runtime.imports import tfd, tfp
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 _LARGEST_DIFFERENTIABLE_DF = 1e7
 """Beyond it, JAX's derivative of a Gamma draw in its shape loses its digits."""

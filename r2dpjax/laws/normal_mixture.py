@@ -28,7 +28,7 @@ from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI, log_two_sided
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import find_root
 from r2dpjax.numerics.special import log_mix, value_and_slope
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.types import Numeric
 
 MOST_ALTERNATIVES = 256
 _STEP = 0.25

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.base import Free, Law
-from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class PointMass(Law):

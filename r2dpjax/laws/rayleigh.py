@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law
-from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.gaussian import gaussian_piece_log_mgf
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.mills import log_mills_deficit
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class Rayleigh(Law):

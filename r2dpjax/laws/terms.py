@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from jax import Array
 
 from r2dpjax.laws.base import Law
-from r2dpjax.numerics.checks import NON_NEGATIVE, Rule, as_real, check_type
-from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import NON_NEGATIVE, Rule, as_real, check_type
+from r2dpjax.runtime.tracing import array_module
+from r2dpjax.runtime.types import ArrayLike
 
 
 def as_terms(name: str, numbers: ArrayLike, laws: Sequence[Law]) -> tuple[Array, tuple[Law, ...]]:

@@ -9,8 +9,6 @@ from jax import Array
 from jax.scipy.special import erf
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
-from r2dpjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
-from r2dpjax.numerics.derivatives import first_derivative_only, zero_with_derivatives_of
 from r2dpjax.numerics.gaussian import (
     FULL,
     ROUGH,
@@ -18,10 +16,12 @@ from r2dpjax.numerics.gaussian import (
     gaussian_piece_log_mass,
     gaussian_piece_log_mgf,
 )
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.numerics.special import log_exprel
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import FINITE, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INF, Rule, parameter
+from r2dpjax.runtime.derivatives import first_derivative_only, zero_with_derivatives_of
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 _LEAST_CURVATURE = 1e-4
 """Keeps ``scale`` finite, at 100 widths, when the search asks for a linear log-density."""

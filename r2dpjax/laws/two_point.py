@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.base import Free, Law, WarmStart
-from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, parameter
-from r2dpjax.numerics.derivatives import nan_derivative
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.special import log_mix
 from r2dpjax.numerics.threefry import key_for_many
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Rule, parameter
+from r2dpjax.runtime.derivatives import nan_derivative
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class TwoPoint(Law):

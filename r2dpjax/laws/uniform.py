@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law
-from r2dpjax.numerics.checks import NON_NEGATIVE, POSITIVE, Rule, parameter
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.special import log_exprel
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
+from r2dpjax.runtime.checks import NON_NEGATIVE, POSITIVE, Rule, parameter
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 
 class Uniform(Law):

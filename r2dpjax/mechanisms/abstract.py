@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.exact.base import PrivacyMap, Sampler
-from r2dpjax.numerics.checks import Checked, Rule
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import Exact, Numeric, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.profile import worse
+from r2dpjax.runtime.checks import Checked, Rule
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import Exact, Numeric, Shape
 
 # A subclass can replace these without changing what the mechanism outputs.
 _HARMLESS = ("rules", "_abc_impl")

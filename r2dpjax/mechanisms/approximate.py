@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from r2dpjax.exact.base import Sampler
 from r2dpjax.mechanisms.abstract import AbstractMechanism
-from r2dpjax.numerics.checks import NON_NEGATIVE, Interval, parameter
-from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.worst_case import WorstCasePair
+from r2dpjax.runtime.checks import NON_NEGATIVE, Interval, parameter
+from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
 
 class ApproximateDP(AbstractMechanism):

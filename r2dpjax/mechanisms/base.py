@@ -21,17 +21,17 @@ from r2dpjax.mechanisms.sensitivity import (
     refuse_l2,
     sensitivity_rules,
 )
-from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule, magnitude_rule
-from r2dpjax.numerics.kernels import kernel, sampler
 from r2dpjax.numerics.logarithms import log
-from r2dpjax.numerics.precision import float64
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.roots import increasing_root
-from r2dpjax.numerics.types import ArrayLike, Exact, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.runtime.checks import NOT_NAN, PROBABILITY, Rule, magnitude_rule
+from r2dpjax.runtime.kernels import kernel, sampler
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import ArrayLike, Exact, Shape
 
 LARGEST = float(np.finfo(np.float64).max)
 PANEL_NODES = 10

@@ -16,14 +16,14 @@ from r2dpjax.mechanisms.discrete_laplace import DiscreteLaplace
 from r2dpjax.mechanisms.gaussian import Gaussian, zcdp_map
 from r2dpjax.mechanisms.integer import IntegerMechanism, whole_change
 from r2dpjax.mechanisms.sensitivity import SensitivityField, sensitivity_field
-from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.discrete_normal import log_at_least, log_total
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.quadrature import leading
-from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.discrete_gaussian import DiscreteGaussianPair, SpreadDiscreteGaussian
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
 
 class DiscreteGaussian(IntegerMechanism):

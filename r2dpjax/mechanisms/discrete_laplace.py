@@ -12,12 +12,12 @@ from r2dpjax.exact.finite_laws import rational
 from r2dpjax.exact.integer import TwoSidedGeometric
 from r2dpjax.mechanisms.integer import IntegerMechanism, whole_change
 from r2dpjax.mechanisms.sensitivity import SensitivityField, bounds, exact_bounds, sensitivity_field
-from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric, Parameter
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.discrete_laplace import DiscreteLaplacePair, SpreadDiscreteLaplace
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.types import Numeric, Parameter
 
 
 class DiscreteLaplace(IntegerMechanism):

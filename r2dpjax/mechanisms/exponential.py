@@ -15,7 +15,11 @@ from r2dpjax.laws.base import Law
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.mechanisms import random_rate
 from r2dpjax.mechanisms.abstract import AbstractMechanism
-from r2dpjax.numerics.checks import (
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.bounded_range import BoundedRangePair
+from r2dpjax.pairs.laplace_mixture import LAW_ROUNDING
+from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.runtime.checks import (
     NON_NEGATIVE,
     POSITIVE,
     Checked,
@@ -24,14 +28,10 @@ from r2dpjax.numerics.checks import (
     nan_unless,
     parameter,
 )
-from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.kernels import kernel, sampler
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import ArrayLike, Exact, Numeric, Parameter, Shape
-from r2dpjax.pairs import Pair
-from r2dpjax.pairs.bounded_range import BoundedRangePair
-from r2dpjax.pairs.laplace_mixture import LAW_ROUNDING
-from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.kernels import kernel, sampler
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import ArrayLike, Exact, Numeric, Parameter, Shape
 
 
 class R2DPExponential(AbstractMechanism):

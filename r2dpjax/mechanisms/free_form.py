@@ -29,14 +29,14 @@ from r2dpjax.mechanisms.sensitivity import (
     sensitivity_field,
 )
 from r2dpjax.numerics.cell_table import CellTable
-from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Interval, Rule, as_real, parameter
-from r2dpjax.numerics.derivatives import first_derivative_only
 from r2dpjax.numerics.quadrature import leading, panels
-from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.pairs.shifted_table import ShiftedTablePair, most_shifts
+from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Interval, Rule, as_real, parameter
+from r2dpjax.runtime.derivatives import first_derivative_only
+from r2dpjax.runtime.tracing import array_module
+from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
 MOST_ENTRIES = 2**16
 _MOST_SHOWN = 8

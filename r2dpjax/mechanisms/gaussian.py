@@ -17,14 +17,14 @@ from r2dpjax.mechanisms.sensitivity import (
     GaussianSensitivityField,
     sensitivity_field,
 )
-from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.mills import log_two_sided
-from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
 
 class Gaussian(Mechanism):

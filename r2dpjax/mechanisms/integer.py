@@ -14,15 +14,15 @@ from jax.scipy.special import logsumexp
 from r2dpjax.mechanisms.base import PANEL_NODES, Mechanism
 from r2dpjax.mechanisms.laplace import standard_laplace
 from r2dpjax.mechanisms.sensitivity import Sensitivity, VectorSensitivity
-from r2dpjax.numerics.checks import NOT_NAN, PROBABILITY, Rule
-from r2dpjax.numerics.derivatives import nan_derivative
-from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.quadrature import leading, panels
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import ArrayLike, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.runtime.checks import NOT_NAN, PROBABILITY, Rule
+from r2dpjax.runtime.derivatives import nan_derivative
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import ArrayLike, Shape
 
 SUMMED = 1024
 """Expectations sum this many integers of a smooth tail. The integral that follows them is within

@@ -19,14 +19,14 @@ from r2dpjax.mechanisms.sensitivity import (
     exact_bounds,
     sensitivity_field,
 )
-from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.imports import tfd
 from r2dpjax.numerics.logarithms import log1p
 from r2dpjax.numerics.threefry import key_for_many
-from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.laplace import LaplacePair, SpreadLaplace
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
 
 class Laplace(Mechanism):

@@ -32,11 +32,11 @@ from r2dpjax.mechanisms.sensitivity import (
     exact_bounds,
     sensitivity_field,
 )
-from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.laplace_mixture import LaplaceMixturePair, SpreadLaplaceMixture
+from r2dpjax.runtime.checks import Rule
+from r2dpjax.runtime.types import Numeric, Shape
 
 
 class R2DP(Mechanism):

@@ -24,14 +24,14 @@ from r2dpjax.mechanisms.sensitivity import (
     SensitivityField,
     sensitivity_field,
 )
-from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.imports import tfd
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.mixture import GaussianMixturePair
 from r2dpjax.pairs.spread_mixture import SpreadMixture
+from r2dpjax.runtime.checks import Rule
+from r2dpjax.runtime.imports import tfd
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import Numeric, Shape
 
 
 class R2DPGaussian(Mechanism):

@@ -7,8 +7,8 @@ import jax
 from r2dpjax.laws.base import Law
 from r2dpjax.laws.limits import LIMIT, rate_rules
 from r2dpjax.mechanisms.sensitivity import Sensitivity, VectorSensitivity
-from r2dpjax.numerics.checks import Rule, check_type, magnitude_rule
-from r2dpjax.numerics.tracing import array_module
+from r2dpjax.runtime.checks import Rule, check_type, magnitude_rule
+from r2dpjax.runtime.tracing import array_module
 
 
 def check_law(law: object) -> None:

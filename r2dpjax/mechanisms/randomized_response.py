@@ -13,12 +13,12 @@ from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.finite_laws import rational
 from r2dpjax.exact.selection import Response
 from r2dpjax.mechanisms.abstract import AbstractMechanism
-from r2dpjax.numerics.checks import POSITIVE, Checked, Rule, as_real, check_count, parameter
-from r2dpjax.numerics.kernels import kernel, sampler
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import ArrayLike, Exact, Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.three_point import ThreePointPair
+from r2dpjax.runtime.checks import POSITIVE, Checked, Rule, as_real, check_count, parameter
+from r2dpjax.runtime.kernels import kernel, sampler
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import ArrayLike, Exact, Numeric, Parameter, Shape
 
 MOST_CATEGORIES = 2**31 - 1
 

@@ -9,7 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.checks import (
+from r2dpjax.pairs.change import Change
+from r2dpjax.runtime.checks import (
     POSITIVE,
     POSITIVE_OR_INF,
     Checked,
@@ -18,9 +19,8 @@ from r2dpjax.numerics.checks import (
     as_real,
     parameter,
 )
-from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import ArrayLike, Converted, Parameter
-from r2dpjax.pairs.change import Change
+from r2dpjax.runtime.tracing import array_module
+from r2dpjax.runtime.types import ArrayLike, Converted, Parameter
 
 
 class VectorSensitivity(Checked):

@@ -27,17 +27,17 @@ from r2dpjax.mechanisms.sensitivity import (
     finite_l0_rules,
     sensitivity_field,
 )
-from r2dpjax.numerics.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
-from r2dpjax.numerics.derivatives import first_derivative_only
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.special import log_exprel
-from r2dpjax.numerics.tracing import array_module
-from r2dpjax.numerics.types import ArrayLike, Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.three_point import ThreePointPair
+from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
+from r2dpjax.runtime.derivatives import first_derivative_only
+from r2dpjax.runtime.tracing import array_module
+from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
 _EXACT_STAIRS = 200
 """Expectations follow this many stairs exactly, and a smooth envelope beyond them."""

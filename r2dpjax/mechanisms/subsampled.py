@@ -9,11 +9,11 @@ import numpy as np
 
 from r2dpjax.exact.base import Sampler
 from r2dpjax.mechanisms.abstract import AbstractMechanism
-from r2dpjax.numerics.checks import PROBABILITY, Rule, check_type, magnitude_rule, parameter
-from r2dpjax.numerics.tracing import is_traced
-from r2dpjax.numerics.types import Numeric, Parameter, Shape
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.subsampled import LEAST_PROBABILITY, subsampled
+from r2dpjax.runtime.checks import PROBABILITY, Rule, check_type, magnitude_rule, parameter
+from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
 
 class Subsampled(AbstractMechanism):

@@ -27,14 +27,14 @@ from r2dpjax.mechanisms.sensitivity import (
     finite_l0_rules,
     sensitivity_field,
 )
-from r2dpjax.numerics.checks import POSITIVE, Interval, Rule, parameter
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Exact, Numeric, Parameter, Shape
 from r2dpjax.pairs.base import Pair, SymmetricPair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.runtime.checks import POSITIVE, Interval, Rule, parameter
+from r2dpjax.runtime.types import Exact, Numeric, Parameter, Shape
 
 _DIGITS = 700
 """Enough to tell e^x from 1 for the smallest x that float64 parameters can make."""

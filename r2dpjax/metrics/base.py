@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.mechanisms import Laplace, Mechanism
-from r2dpjax.numerics.checks import Checked, check_type
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.tracing import is_traced
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.checks import Checked, check_type
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.types import Numeric
 
 
 class Data(Checked):

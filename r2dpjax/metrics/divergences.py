@@ -7,9 +7,9 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from r2dpjax.metrics.sampled import SampledMetric
-from r2dpjax.numerics.checks import POSITIVE, Rule, parameter
 from r2dpjax.numerics.logarithms import log1p
-from r2dpjax.numerics.types import ArrayLike, Parameter
+from r2dpjax.runtime.checks import POSITIVE, Rule, parameter
+from r2dpjax.runtime.types import ArrayLike, Parameter
 
 _NEAR_KL = 1e-9
 """Within this of order 1 the KL divergence is returned, as dividing by order - 1 loses more."""

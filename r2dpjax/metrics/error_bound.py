@@ -8,8 +8,8 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import LevelMetric, LossMetric, Scaling
 from r2dpjax.metrics.usefulness import Usefulness
-from r2dpjax.numerics.checks import Interval, parameter
-from r2dpjax.numerics.types import Numeric, Parameter
+from r2dpjax.runtime.checks import Interval, parameter
+from r2dpjax.runtime.types import Numeric, Parameter
 
 
 class ErrorBound(LevelMetric):

@@ -12,12 +12,12 @@ from jax import Array
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.base import PANEL_NODES
 from r2dpjax.metrics.base import Data, LossKind, LossMetric
+from r2dpjax.metrics.breakpoints import find_breakpoints, find_fall
 from r2dpjax.metrics.unbounded import has_pole, log_of_infinite_loss
-from r2dpjax.numerics.breakpoints import find_breakpoints, find_fall
-from r2dpjax.numerics.checks import FINITE, Rule, as_real, check_type
 from r2dpjax.numerics.quadrature import leading
-from r2dpjax.numerics.tracing import is_traced
-from r2dpjax.numerics.types import ArrayLike, Numeric
+from r2dpjax.runtime.checks import FINITE, Rule, as_real, check_type
+from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.types import ArrayLike, Numeric
 
 # Panels after each breakpoint, in units of the noise's scale. Far in the tail, they hold all
 # of a loss that starts there.

@@ -8,8 +8,8 @@ from jax.scipy.special import gammaln
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Scaling, TwoBasinMetric
-from r2dpjax.numerics.checks import POSITIVE, parameter
-from r2dpjax.numerics.types import Numeric, Parameter
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.types import Numeric, Parameter
 
 
 class Lp(TwoBasinMetric):

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.metrics.sampled import SampledMetric
-from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.quadrature import leading
-from r2dpjax.numerics.types import ArrayLike, Parameter
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.types import ArrayLike, Parameter
 
 _LEAST_GAP = 1e-300
 """Keeps a gap off 0, where its power has no derivative."""

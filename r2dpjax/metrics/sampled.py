@@ -12,12 +12,12 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Data, Metric
-from r2dpjax.numerics.checks import FINITE, Rule, as_real, check_count
 from r2dpjax.numerics.logarithms import log, log1p
-from r2dpjax.numerics.padding import in_chunks
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import FINITE, Rule, as_real, check_count
+from r2dpjax.runtime.padding import in_chunks
+from r2dpjax.runtime.types import ArrayLike
 
 MOST_SAMPLES = 2**23
 _FRESH_FACTOR = 4

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.breakpoints import BATCH_SHAPE
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.metrics.breakpoints import BATCH_SHAPE
+from r2dpjax.runtime.tracing import is_traced
 
 Loss = Callable[[Array], Array]
 """An elementwise function of the noise's magnitude."""

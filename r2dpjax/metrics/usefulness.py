@@ -7,9 +7,9 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Scaling, TwoBasinMetric
-from r2dpjax.numerics.checks import POSITIVE, parameter
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric, Parameter
+from r2dpjax.runtime.checks import POSITIVE, parameter
+from r2dpjax.runtime.types import Numeric, Parameter
 
 
 class Usefulness(TwoBasinMetric):

@@ -9,9 +9,9 @@ from jax.scipy.special import logsumexp
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.assumptions import known_chord_excess, known_loss_kind
 from r2dpjax.metrics.base import LossKind, LossMetric
-from r2dpjax.numerics.checks import NON_NEGATIVE, Rule, as_real, check_type
 from r2dpjax.numerics.special import log_mix
-from r2dpjax.numerics.types import ArrayLike, Numeric
+from r2dpjax.runtime.checks import NON_NEGATIVE, Rule, as_real, check_type
+from r2dpjax.runtime.types import ArrayLike, Numeric
 
 
 class WeightedLoss(LossMetric):

@@ -1,1 +1,1 @@
-"""The float64 boundary, argument checks, special functions, quadrature and roots."""
+"""Roots, quadrature and special functions."""

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Shape
+from r2dpjax.runtime.types import Shape
 
 
 class CellTable(NamedTuple):

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.numerics.derivatives import with_derivative
 from r2dpjax.numerics.logarithms import log, log1p
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.derivatives import with_derivative
+from r2dpjax.runtime.types import Numeric
 
 
 class Accuracy(NamedTuple):

@@ -16,8 +16,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from r2dpjax.numerics.compilation import is_compiling_lightly
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.compilation import is_compiling_lightly
+from r2dpjax.runtime.types import Numeric
 
 _TWO_ATANH = [2 / (2 * n + 1) for n in range(1, 11)]
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # of √½ as a float64

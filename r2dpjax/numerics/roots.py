@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.derivatives import with_derivative
-from r2dpjax.numerics.tracing import is_traced
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.derivatives import with_derivative
+from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.types import Numeric
 
 Function = Callable[[Array], Array]
 

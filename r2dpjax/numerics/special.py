@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.derivatives import with_derivative
 from r2dpjax.numerics.logarithms import log, log1p
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.derivatives import with_derivative
+from r2dpjax.runtime.types import Numeric
 
 # log(sinh(x/2) / (x/2)) = sum over n of B(2n) x^(2n) / (2n (2n)!), with B the Bernoulli numbers.
 EVEN_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
-from r2dpjax.numerics.types import Shape
+from r2dpjax.runtime.types import Shape
 
 # The constants of Threefry-2x32 with 20 rounds (Salmon et al., SC 2011).
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import inversion, profile, renyi
 from r2dpjax.pairs.atoms import Atoms, Entries, connect_the_dots
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, refuse_nan
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import Numeric, Shape
 
 TABLE_DOTS = 1024
 _RENYI_DOTS, _DISTRIBUTION_DOTS = 512, 4096

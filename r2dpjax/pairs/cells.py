@@ -17,11 +17,11 @@ from jax.nn import log_sigmoid
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.discretize import LOWEST
 from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Numeric
 
 if TYPE_CHECKING:
     from r2dpjax.pairs.mixture import MixturePair

@@ -5,15 +5,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.numerics.checks import as_real, nan_unless
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import ArrayLike, Numeric
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Atoms, Entries
 from r2dpjax.pairs.base import Pair
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, refuse_nan
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
+from r2dpjax.runtime.checks import as_real, nan_unless
+from r2dpjax.runtime.types import ArrayLike, Numeric
 
 _SUM_TOLERANCE = 1e-12
 """Rounding moves a sum of thousands of probabilities less than this. More is a missing output."""

@@ -8,13 +8,13 @@ from jax.lax import stop_gradient
 from r2dpjax.numerics.discrete_normal import log_at_least
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import inversion
 from r2dpjax.pairs.atoms import Entries, connect_the_dots
 from r2dpjax.pairs.base import TABLE_DOTS, SymmetricPair, as_entries
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
+from r2dpjax.runtime.types import Numeric, Shape
 
 _FARTHEST = 60.0
 """Past this many standard deviations, δ is far below float64's range."""

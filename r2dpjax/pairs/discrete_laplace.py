@@ -7,13 +7,13 @@ from jax.lax import stop_gradient
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1, log_sinhc
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import SymmetricPair, as_entries
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
+from r2dpjax.runtime.types import Numeric, Shape
 
 _LISTED = 64
 """A table lists this many losses exactly, which is all of them up to twice this shift."""

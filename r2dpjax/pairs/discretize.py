@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.padding import in_chunks
-from r2dpjax.numerics.types import ArrayLike
 from r2dpjax.pairs.atoms import Atoms, mirrored, upper_share
 from r2dpjax.pairs.rounding import refuse_nan
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.padding import in_chunks
+from r2dpjax.runtime.types import ArrayLike
 
 if TYPE_CHECKING:
     from r2dpjax.pairs.shifted import ShiftPair

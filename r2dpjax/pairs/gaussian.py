@@ -11,13 +11,13 @@ from jax.scipy.special import ndtri
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI, log_mills, log_survival
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import inversion
 from r2dpjax.pairs.atoms import connect_the_dots
 from r2dpjax.pairs.base import TABLE_DOTS
 from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
 from r2dpjax.pairs.shifted import ShiftPair
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
+from r2dpjax.runtime.types import Numeric, Shape
 
 _TAIL_ROUNDING = 1e-12
 """Bounds the relative error of a normal tail or its inverse, whose argument enters squared."""

@@ -27,14 +27,14 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
-from r2dpjax.numerics.derivatives import zero_with_derivatives_of
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.discretize import LOWEST
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING
 from r2dpjax.pairs.shifted import ShiftPair
+from r2dpjax.runtime.derivatives import zero_with_derivatives_of
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Numeric
 
 ALLOWANCE = 1e-10
 """The relative amount by which callers raise a result: ten times the error that is accepted."""

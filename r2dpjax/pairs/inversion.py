@@ -8,8 +8,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from r2dpjax.numerics.roots import find_root, implicit
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Numeric
 
 if TYPE_CHECKING:
     from r2dpjax.pairs.base import Pair

@@ -8,7 +8,6 @@ from jax import Array
 
 from r2dpjax.laws.limits import LIMIT
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import profile, renyi
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import Pair
@@ -18,6 +17,7 @@ from r2dpjax.pairs.shifted import ShiftPair
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
 from r2dpjax.pairs.three_point import epsilon_below
+from r2dpjax.runtime.types import Numeric, Shape
 
 
 class LaplacePair(ShiftPair):

@@ -13,8 +13,6 @@ from r2dpjax.laws import normal_mixture
 from r2dpjax.laws.base import Law, mean_rate
 from r2dpjax.laws.support import largest_rate
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import integral, inversion, renyi
 from r2dpjax.pairs.cells import mixture_table
 from r2dpjax.pairs.gaussian import GaussianPair
@@ -22,6 +20,8 @@ from r2dpjax.pairs.integral import Integrand, Panels
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING
 from r2dpjax.pairs.shifted import ShiftPair
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Numeric, Shape
 
 _MOST_RAISES = 11
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.numerics.roots import find_root
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Numeric
 
 if TYPE_CHECKING:
     from r2dpjax.pairs.base import Pair

@@ -18,9 +18,9 @@ from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.special import expm1, horner, log_exprel
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LossTable
+from r2dpjax.runtime.types import Numeric
 
 _EXP_REMAINDER = [1 / math.factorial(n + 2) for n in range(15)]
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.runtime.tracing import is_traced
 
 A = TypeVar("A", np.ndarray, Array)
 

@@ -17,17 +17,17 @@ from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.cell_table import CellTable
-from r2dpjax.numerics.derivatives import zero_with_derivatives_of
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import SymmetricPair, as_entries
 from r2dpjax.pairs.profile import STEEPEST
 from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
+from r2dpjax.runtime.derivatives import zero_with_derivatives_of
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Numeric, Shape
 
 
 def most_shifts(length: int) -> int:

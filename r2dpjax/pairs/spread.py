@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import Pair, SymmetricPair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
 from r2dpjax.pairs.worst_case import WorstCasePair
+from r2dpjax.runtime.types import Numeric, Shape
 
 
 class Noise(Protocol):

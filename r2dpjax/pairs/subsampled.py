@@ -14,11 +14,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.numerics.kernels import kernel
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1, log_exprel
-from r2dpjax.numerics.types import Numeric, Shape
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import Pair, as_entries
@@ -26,6 +24,8 @@ from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.profile import STEEPEST, directed_delta, directed_epsilon
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.types import Numeric, Shape
 
 LEAST_PROBABILITY = 1e-100
 """Below this, other than at 0, the square of a loss could underflow."""

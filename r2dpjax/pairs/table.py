@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.numerics.quadrature import leading
-from r2dpjax.numerics.types import Numeric, Shape
+from r2dpjax.runtime.types import Numeric, Shape
 
 LOG_NEGLIGIBLE = -92.0
 """A table follows an unbounded loss to this log-probability, 1e-40, unless it is told otherwise."""

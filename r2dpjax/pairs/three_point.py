@@ -8,12 +8,12 @@ from jax.nn import sigmoid
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs import profile, renyi
 from r2dpjax.pairs.atoms import Entries, mirrored
 from r2dpjax.pairs.base import SymmetricPair
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, refuse_nan
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
+from r2dpjax.runtime.types import Numeric
 
 
 class ThreePointPair(SymmetricPair):

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.types import Numeric
 from r2dpjax.pairs.atoms import Entries
 from r2dpjax.pairs.base import SymmetricPair, as_entries
 from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
 from r2dpjax.pairs.three_point import ThreePointPair
+from r2dpjax.runtime.types import Numeric
 
 
 class WorstCasePair(SymmetricPair):

@@ -12,18 +12,18 @@ from jax import Array
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.metrics import Metric
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.threads import in_threads
-from r2dpjax.numerics.tracing import under_transformation
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.threads import in_threads
+from r2dpjax.runtime.tracing import under_transformation
+from r2dpjax.runtime.types import ArrayLike
+from r2dpjax.search.choice import Noise, refuse_unknown
 from r2dpjax.search.family.members import THREE_LAWS, FamilyLike
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.optimize import solve
 from r2dpjax.search.problem import MetricLike, Problem, features, make_problem
+from r2dpjax.search.rows import ROWS
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.base import Solver
-from r2dpjax.search.solvers.choice import Noise, refuse_unknown
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.solver import Solver
 
 _TIE = 1e-7
 """Values this close, relatively, differ only by the margins that their solvers left."""

@@ -17,9 +17,9 @@ from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.quadrature import panels
 from r2dpjax.numerics.roots import find_root, increasing_root
-from r2dpjax.numerics.two_scales import two_scale_rule
 from r2dpjax.pairs.renyi import epsilon_at_order, from_log_excess
 from r2dpjax.pairs.rounding import FEW_ULPS
+from r2dpjax.search.two_scales import two_scale_rule
 
 # Panel edges in log(distance / scale).
 _OUTWARD = np.concatenate([[-9, -6, -4, -2.5], np.arange(-1.5, 7, 0.2), np.arange(7, 31), [34, 40]])

@@ -15,7 +15,7 @@ from r2dpjax.metrics.base import LevelMetric, LossMetric
 from r2dpjax.numerics.special import expm1
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.two_rate.certificate import Certificate
+from r2dpjax.search.solver import Certificate
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from r2dpjax.numerics.imports import optional
+from r2dpjax.runtime.imports import optional
 from r2dpjax.search.solution import Solution, Status
 
 if TYPE_CHECKING:

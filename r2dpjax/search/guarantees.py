@@ -16,7 +16,7 @@ from r2dpjax.laws.derivative_check import is_built_in
 from r2dpjax.mechanisms import R2DP, Mechanism, R2DPGaussian, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.numerics.roots import find_root_and_slope, increasing_root
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.types import Numeric
 from r2dpjax.search.cost_estimate import CostEstimate
 
 MARGIN = 5e-10

@@ -12,8 +12,9 @@ from jax import Array
 
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.numerics.host_roots import last_feasible_near
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import ArrayLike
+from r2dpjax.search.choice import choose_solver, refuse_cap, refuse_unknown
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.execution.tighten import needs_tightening
 from r2dpjax.search.family.members import FamilyLike
@@ -27,7 +28,6 @@ from r2dpjax.search.problem import (
 )
 from r2dpjax.search.question import Question, unreachable
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.choice import choose_solver, refuse_cap, refuse_unknown
 
 _EXP_ROUNDING = 1e-15
 """Taken off log(100), so that its exponential cannot round to more than the largest ε."""

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from jax import Array
 
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
-from r2dpjax.numerics.compilation import job
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.compilation import job
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.types import ArrayLike
+from r2dpjax.search.choice import Noise, choose_solver, refuse_cap
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
@@ -16,8 +17,7 @@ from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.problem import MetricLike, Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.base import Solver, named
-from r2dpjax.search.solvers.choice import Noise, choose_solver, refuse_cap
+from r2dpjax.search.solver import Solver, named
 
 
 @float64

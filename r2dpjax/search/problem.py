@@ -20,16 +20,16 @@ from r2dpjax.mechanisms.sensitivity import (
 )
 from r2dpjax.metrics.assumptions import is_function_of_loss
 from r2dpjax.metrics.base import Data, Metric, as_metric
-from r2dpjax.numerics.checks import POSITIVE, Interval, Rule, as_real, validate
-from r2dpjax.numerics.kernels import trusted, widen
-from r2dpjax.numerics.tracing import (
+from r2dpjax.runtime.checks import POSITIVE, Interval, Rule, as_real, validate
+from r2dpjax.runtime.kernels import trusted, widen
+from r2dpjax.runtime.tracing import (
     array_module,
     is_concrete,
     is_known,
     is_traced,
     under_transformation,
 )
-from r2dpjax.numerics.types import ArrayLike, Shape
+from r2dpjax.runtime.types import ArrayLike, Shape
 from r2dpjax.search.guarantees import Approximate, Guarantee, Pure, Renyi
 
 EPSILON = Interval(1e-6, 100, "[]")

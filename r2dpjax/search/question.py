@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import Laplace
-from r2dpjax.numerics.checks import FINITE, check
-from r2dpjax.numerics.compilation import job
 from r2dpjax.numerics.host_roots import last_feasible
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.tracing import array_module, frozen
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import FINITE, check
+from r2dpjax.runtime.compilation import job
+from r2dpjax.runtime.tracing import array_module, frozen
+from r2dpjax.runtime.types import ArrayLike
+from r2dpjax.search.classic import ClassicSolver
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.final_check import mask_failures
 from r2dpjax.search.free_form.best import BestNoise
@@ -28,8 +29,7 @@ from r2dpjax.search.problem import (
     is_on_host,
 )
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.base import Solver
-from r2dpjax.search.solvers.classic import ClassicSolver
+from r2dpjax.search.solver import Solver
 
 _RECOMPILED = 1e-13
 """Two compilations of one solver may round a value differently, by this much relatively."""

@@ -11,8 +11,8 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Lp
-from r2dpjax.numerics.kernels import trusted
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.runtime.kernels import trusted
+from r2dpjax.runtime.tracing import is_traced
 from r2dpjax.search.assorted import Assorted
 
 R2DP_NOISE = "R²DP noise"

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from r2dpjax.exact.rounding import round_down, round_up
-from r2dpjax.numerics.checks import (
+from r2dpjax.runtime.checks import (
     NON_NEGATIVE,
     POSITIVE,
     Interval,

@@ -20,9 +20,9 @@ from r2dpjax.exact.opendp_backend import opendp
 from r2dpjax.mechanisms import R2DP, AbstractMechanism, Mechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.sensitivity import L2Sensitivity, Sensitivity, exact_bounds
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.tracing import under_transformation
 from r2dpjax.pairs.rounding import refuse_nan
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.tracing import under_transformation
 
 
 class Guarantee(NamedTuple):

@@ -13,9 +13,9 @@ from r2dpjax import accounting
 from r2dpjax.accounting.renyi import LARGEST_ORDER
 from r2dpjax.exact.rounding import round_down, round_up
 from r2dpjax.numerics.host_roots import last_feasible
-from r2dpjax.numerics.precision import float64
 from r2dpjax.pairs.renyi import epsilon_at_order
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING
+from r2dpjax.runtime.precision import float64
 from r2dpjax.secure.plan import Guarantee, Plan
 
 Amounts: TypeAlias = tuple[Fraction, ...]

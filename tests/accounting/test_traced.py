@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
-from r2dpjax.numerics import sequential
+from r2dpjax.runtime import sequential
 from tests.accounting.test_subsampling import KINDS, random_problems
 
 pytestmark = pytest.mark.usefixtures("x64")

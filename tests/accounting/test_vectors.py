@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
-from r2dpjax.numerics.batches import member
+from r2dpjax.runtime.batches import member
 from tests import oracle
 
 LAW = r2.TwoPoint(0.5, 12.0, 0.2)

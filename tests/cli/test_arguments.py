@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from r2dpjax.cli.arguments import EXAMPLES, METRICS, NOISES, build_parser
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.rows import ROWS
 
 COMMANDS = ("design", "account", "calibrate", "sweep")
 

@@ -10,7 +10,7 @@ import pytest
 import r2dpjax as r2
 from r2dpjax.cli import programs
 from r2dpjax.cli.progress import waiting
-from r2dpjax.numerics.compilation import run_by
+from r2dpjax.runtime.compilation import run_by
 
 
 @pytest.fixture

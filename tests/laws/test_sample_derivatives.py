@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import r2dpjax as r2
-from r2dpjax.numerics.kernels import trusted
+from r2dpjax.runtime.kernels import trusted
 from tests import oracle
 from tests.oracle import mp
 

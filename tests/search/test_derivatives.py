@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize
 
 import r2dpjax as r2
+from r2dpjax.search.classic import StaircaseSolver
 from r2dpjax.search.optimize import solve
 from r2dpjax.search.problem import make_problem
-from r2dpjax.search.solvers.classic import StaircaseSolver
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -8,11 +8,11 @@ from scipy import integrate
 
 import r2dpjax as r2
 from r2dpjax.cli.arguments import build_parser
+from r2dpjax.search import rows
+from r2dpjax.search.classic import ClassicSolver
 from r2dpjax.search.optimize import solve
 from r2dpjax.search.problem import make_problem
-from r2dpjax.search.solvers import rows
-from r2dpjax.search.solvers.base import Proposal, Solver
-from r2dpjax.search.solvers.classic import ClassicSolver
+from r2dpjax.search.solver import Proposal, Solver
 from tests import lattice
 
 METRIC = r2.Usefulness(0.1)

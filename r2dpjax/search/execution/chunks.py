@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.compilation import chained, fully, is_small
-from r2dpjax.numerics.padding import padded
-from r2dpjax.numerics.threads import in_threads
+from r2dpjax.runtime.compilation import chained, fully, is_small
+from r2dpjax.runtime.padding import padded
+from r2dpjax.runtime.threads import in_threads
 from r2dpjax.search.execution.program import search_cases, solve_cases
 from r2dpjax.search.problem import Batch, Problem, is_on_host
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.base import Solver
+from r2dpjax.search.solver import Solver
 
 
 def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.derivatives import nan_derivative, with_derivative
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.runtime.derivatives import nan_derivative, with_derivative
+from r2dpjax.runtime.tracing import is_traced
 from r2dpjax.search.guarantees import LARGEST_MARGIN
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.base import MissingDerivatives
+from r2dpjax.search.solver import MissingDerivatives
 
 T = TypeVar("T")
 

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.compilation import compiled
-from r2dpjax.numerics.kernels import trusted
+from r2dpjax.runtime.compilation import compiled
+from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.execution.derivatives import withhold
 from r2dpjax.search.execution.keys import split_key
 from r2dpjax.search.final_check import check
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.base import Problems, Proposal, Solver
+from r2dpjax.search.solver import Problems, Proposal, Solver
 
 
 def _problems(cases: Problem, shared: Problem, solver: Solver) -> Problems:

@@ -12,16 +12,16 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Metric
-from r2dpjax.numerics.compilation import compiled
 from r2dpjax.numerics.host_roots import last_feasible_near
-from r2dpjax.numerics.kernels import trusted
+from r2dpjax.runtime.compilation import compiled
+from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.keys import split_key
 from r2dpjax.search.final_check import with_status
 from r2dpjax.search.guarantees import Approximate, Draft, Guarantee
 from r2dpjax.search.problem import Batch, Problem, is_on_host
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.base import Solver
+from r2dpjax.search.solver import Solver
 
 _CLOSE = 1e-5  # to the target, relatively; a privacy loss distribution is no finer
 _LONGEST_STEP = 4.0  # in log(factor); far too little noise is slow to compose

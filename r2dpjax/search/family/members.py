@@ -24,8 +24,8 @@ from r2dpjax.laws import (
 )
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.mechanisms import R2DP, R2DPGaussian
-from r2dpjax.numerics.checks import Rule
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.checks import Rule
+from r2dpjax.runtime.types import Numeric
 
 FamilyLike: TypeAlias = type[Law] | Sequence[type[Law]]
 Noise: TypeAlias = type[R2DP] | type[R2DPGaussian]

@@ -17,10 +17,10 @@ from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.numerics.logarithms import log
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.two_scales import two_scale_rule
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.search.two_scales import two_scale_rule
 
 _LOST_MASS_PENALTY = 1e3
 """Keeps a search from laws that only look good because the rule misses some of their mass."""

@@ -13,18 +13,17 @@ from r2dpjax.laws import PointMass, TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.metrics import Entropy, Lp
 from r2dpjax.metrics.sampled import SampledMetric, common_draws
-from r2dpjax.numerics.checks import check_count
-from r2dpjax.numerics.padding import in_chunks
-from r2dpjax.numerics.tracing import frozen
+from r2dpjax.runtime.checks import check_count
+from r2dpjax.runtime.padding import in_chunks
+from r2dpjax.runtime.tracing import frozen
 from r2dpjax.search.family.halving import Winner, successive_halving
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, laplace_rate
 from r2dpjax.search.family.members import Family, FamilyLike, Noise, positive
 from r2dpjax.search.family.optimizers import Optimizer, as_transformation
 from r2dpjax.search.guarantees import Approximate, Draft, Pure
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
+from r2dpjax.search.solver import Certificate, MissingDerivatives, Problems, Proposal, Solver
 from r2dpjax.search.two_rate.certificate import (
-    Certificate,
     best_pure_law,
     is_certifiable,
     is_linear,

@@ -16,8 +16,8 @@ from jax import Array
 from r2dpjax.mechanisms import DiscreteLaplace
 from r2dpjax.mechanisms.sensitivity import Sensitivity, largest_step
 from r2dpjax.metrics.assumptions import is_function_of_loss
-from r2dpjax.numerics.padding import in_chunks
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.runtime.padding import in_chunks
+from r2dpjax.runtime.tracing import is_traced
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
 from r2dpjax.search.final_check import OPTIMAL_GAP
@@ -31,9 +31,9 @@ from r2dpjax.search.free_form.theorem import (
     theorem_applies,
 )
 from r2dpjax.search.problem import Batch, Problem, features, is_on_host
+from r2dpjax.search.rows import ROWS
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.base import Solver
-from r2dpjax.search.solvers.rows import ROWS
+from r2dpjax.search.solver import Solver
 
 REAL_GAP = 1e-3
 """The gap that real noise is refined to. Integer noise is refined to `OPTIMAL_GAP`."""

@@ -14,7 +14,7 @@ from r2dpjax.mechanisms.base import PANEL_NODES
 from r2dpjax.metrics.assumptions import known_chord_excess
 from r2dpjax.metrics.base import LossMetric
 from r2dpjax.numerics.quadrature import gauss_legendre
-from r2dpjax.numerics.types import ArrayLike, Shape
+from r2dpjax.runtime.types import ArrayLike, Shape
 from r2dpjax.search.free_form.lattice import Lattice
 
 _INSIDE = 1 + 1e-12

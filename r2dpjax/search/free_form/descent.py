@@ -17,9 +17,9 @@ from r2dpjax.accounting.losses import Losses, Term
 from r2dpjax.mechanisms import FreeForm
 from r2dpjax.mechanisms.free_form import Tabulated
 from r2dpjax.metrics.base import LevelMetric
-from r2dpjax.numerics.compilation import compiled
-from r2dpjax.numerics.kernels import trusted
 from r2dpjax.pairs.shifted_table import ShiftedTablePair
+from r2dpjax.runtime.compilation import compiled
+from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.free_form.target import uses_of
 from r2dpjax.search.guarantees import Approximate
 from r2dpjax.search.problem import Problem

@@ -12,8 +12,8 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Lp
-from r2dpjax.numerics.compilation import compiled
-from r2dpjax.numerics.kernels import trusted
+from r2dpjax.runtime.compilation import compiled
+from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.assorted import gather
 from r2dpjax.search.final_check import OPTIMAL_GAP, mask_failures
 from r2dpjax.search.problem import Batch, Problem

@@ -15,10 +15,10 @@ from r2dpjax.mechanisms.free_form import Tabulated
 from r2dpjax.metrics import Lp, Usefulness
 from r2dpjax.metrics.assumptions import has_two_basins, is_function_of_loss, known_loss_kind
 from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric
-from r2dpjax.numerics.compilation import fully
-from r2dpjax.numerics.derivatives import nan_derivative, times_slope, zero_with_derivatives_of
-from r2dpjax.numerics.threads import side_by_side
-from r2dpjax.numerics.tracing import frozen
+from r2dpjax.runtime.compilation import fully
+from r2dpjax.runtime.derivatives import nan_derivative, times_slope, zero_with_derivatives_of
+from r2dpjax.runtime.threads import side_by_side
+from r2dpjax.runtime.tracing import frozen
 from r2dpjax.search.final_check import with_status
 from r2dpjax.search.free_form.convex import Convex, Design, Table
 from r2dpjax.search.free_form.descent import descend
@@ -36,8 +36,7 @@ from r2dpjax.search.free_form.target import (
 from r2dpjax.search.guarantees import MARGIN, Approximate
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
-from r2dpjax.search.two_rate.certificate import Certificate
+from r2dpjax.search.solver import Certificate, MissingDerivatives, Problems, Proposal, Solver
 
 _ORDER_RANGE, _ORDER_HALVINGS = (0.6, 25.0), 9
 """For many uses, order - 1 is sought within these multiples of its typical value."""

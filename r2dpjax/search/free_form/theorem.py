@@ -15,13 +15,13 @@ from r2dpjax.mechanisms import Staircase
 from r2dpjax.metrics.assumptions import is_function_of_loss, known_loss_kind
 from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric
 from r2dpjax.numerics.special import expm1
+from r2dpjax.search.classic import ClassicSolver, StaircaseSolver
 from r2dpjax.search.final_check import with_status
 from r2dpjax.search.free_form.target import is_full, noise_class
 from r2dpjax.search.guarantees import Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.base import Proposal
-from r2dpjax.search.solvers.classic import ClassicSolver, StaircaseSolver
+from r2dpjax.search.solver import Proposal
 
 _ALLOWANCE = 1e-7
 """Covers, in the log-loss, the search for the step and the integral over the far tail."""

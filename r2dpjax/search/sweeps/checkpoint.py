@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from r2dpjax.io.atomic import PARTIAL, replacing
-from r2dpjax.numerics.checks import check_count
+from r2dpjax.runtime.checks import check_count
 
 FORMAT, VERSION = "r2dpjax.checkpoint", 1
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.metrics import Metric
-from r2dpjax.numerics.checks import as_real
-from r2dpjax.numerics.padding import padded
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import as_real
+from r2dpjax.runtime.padding import padded
+from r2dpjax.runtime.types import ArrayLike
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import SENSITIVITY
 from r2dpjax.search.solution import Solution

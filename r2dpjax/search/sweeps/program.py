@@ -15,7 +15,9 @@ from jax import Array
 
 from r2dpjax.mechanisms import DiscreteLaplace, Laplace
 from r2dpjax.metrics import Metric
-from r2dpjax.numerics.kernels import trusted
+from r2dpjax.runtime.kernels import trusted
+from r2dpjax.search.choice import choose_solver
+from r2dpjax.search.classic import calibrated
 from r2dpjax.search.execution.keys import split_key
 from r2dpjax.search.execution.program import solve_cases
 from r2dpjax.search.family.optimizers import Optimizer, as_transformation
@@ -25,9 +27,7 @@ from r2dpjax.search.free_form.solver import TableSolver
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solvers.base import Solver
-from r2dpjax.search.solvers.choice import choose_solver
-from r2dpjax.search.solvers.classic import calibrated
+from r2dpjax.search.solver import Solver
 from r2dpjax.search.sweeps.checkpoint import Columns
 from r2dpjax.search.sweeps.distinct import DistinctProblems
 

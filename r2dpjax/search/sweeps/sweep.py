@@ -17,17 +17,17 @@ from rich.console import Console
 from rich.progress import Progress
 
 from r2dpjax.metrics import Metric
-from r2dpjax.numerics.checks import check_count
-from r2dpjax.numerics.padding import padded
-from r2dpjax.numerics.precision import library_settings, require_float64
-from r2dpjax.numerics.threads import in_threads
-from r2dpjax.numerics.types import ArrayLike
+from r2dpjax.runtime.checks import check_count
+from r2dpjax.runtime.padding import padded
+from r2dpjax.runtime.precision import library_settings, require_float64
+from r2dpjax.runtime.threads import in_threads
+from r2dpjax.runtime.types import ArrayLike
+from r2dpjax.search.choice import Noise, refuse_cap
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.grid import Grid
 from r2dpjax.search.solution import Solution, Status
-from r2dpjax.search.solvers.choice import Noise, refuse_cap
 from r2dpjax.search.sweeps.checkpoint import Checkpoint, Columns
 from r2dpjax.search.sweeps.devices import agree, on_devices, over_hosts
 from r2dpjax.search.sweeps.distinct import DistinctProblems

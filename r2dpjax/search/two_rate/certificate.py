@@ -12,9 +12,10 @@ from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.metrics.assumptions import is_function_of_loss, known_loss_kind
 from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric, Metric
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.tracing import frozen
+from r2dpjax.runtime.tracing import frozen
 from r2dpjax.search.guarantees import MARGIN, Pure
 from r2dpjax.search.problem import Problem
+from r2dpjax.search.solver import Certificate
 from r2dpjax.search.two_rate.curve import Curve
 from r2dpjax.search.two_rate.tangent import Tangent, common_tangent, tangent_law
 
@@ -23,22 +24,6 @@ _MANY_ENTRIES = 1e12
 
 _ACCOUNTANT_ROUNDING = 1.5e-13
 """Left unspent by each entry, since the accountant rounds the entry's ε up by 1e-13."""
-
-
-class Certificate(NamedTuple):
-    """The best law found, and what is proved about all laws.
-
-    Attributes:
-        law: It has at most two rates. None where the bound is over all noise, and not all laws.
-        log_bound: No law has a lower log-loss. None if too little is known of the loss.
-        laplace_optimal: Whether Laplace noise is proved to be the best.
-        log_estimate: The least log-loss as far as the search can tell, which proves nothing.
-    """
-
-    law: TwoPoint | None
-    log_bound: Array | None
-    laplace_optimal: Array
-    log_estimate: Array
 
 
 def is_linear(metric: Metric) -> bool:

@@ -15,7 +15,7 @@ from r2dpjax.laws import PointMass
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.metrics.base import LossMetric
 from r2dpjax.numerics.special import expm1
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.types import Numeric
 
 LOG_RANGE_BELOW = 30.0
 """A loss with no closed form is searched down to the rate ε · e^-30."""

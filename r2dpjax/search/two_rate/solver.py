@@ -7,8 +7,8 @@ from jax import Array
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.metrics.assumptions import has_two_basins
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.solvers.base import Problems, Proposal, Solver
-from r2dpjax.search.two_rate.certificate import Certificate, certify, is_certifiable, locate
+from r2dpjax.search.solver import Certificate, Problems, Proposal, Solver
+from r2dpjax.search.two_rate.certificate import certify, is_certifiable, locate
 
 
 class TwoRateSolver(Solver):

@@ -12,10 +12,10 @@ from r2dpjax.mechanisms import Mechanism, Staircase
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.numerics.tracing import frozen
+from r2dpjax.runtime.tracing import frozen
 from r2dpjax.search.guarantees import MARGIN, Approximate, Pure
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.solvers.base import MissingDerivatives, Problems, Proposal, Solver
+from r2dpjax.search.solver import MissingDerivatives, Problems, Proposal, Solver
 
 _DIVISION_ROUNDING = 1e-14
 """Taken off ε/k, relatively, so that k times it cannot round to more than ε."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
-from r2dpjax.numerics.breakpoints import find_breakpoints
+from r2dpjax.metrics.breakpoints import find_breakpoints
 from r2dpjax.numerics.roots import increasing_root
 
 

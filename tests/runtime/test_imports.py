@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from r2dpjax.numerics import imports
+from r2dpjax.runtime import imports
 
 BESIDE_TENSORFLOW = """
 import sys, types

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from r2dpjax.numerics.precision import library_settings
+from r2dpjax.runtime.precision import library_settings
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.checks import Checked
-from r2dpjax.numerics.types import Shape
+from r2dpjax.runtime.checks import Checked
+from r2dpjax.runtime.types import Shape
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
-from r2dpjax.numerics.derivatives import nan_derivative, zero_with_derivatives_of
 from r2dpjax.numerics.roots import increasing_root
 from r2dpjax.numerics.special import expm1, log_exprel
+from r2dpjax.runtime.derivatives import nan_derivative, zero_with_derivatives_of
 from tests.oracle import mp
 
 pytestmark = pytest.mark.usefixtures("x64")

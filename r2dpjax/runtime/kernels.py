@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from r2dpjax.numerics.checks import Interval, Rule, as_real, nan_unless, validate
-from r2dpjax.numerics.compilation import compiled, job
-from r2dpjax.numerics.precision import float64
-from r2dpjax.numerics.tracing import is_traced
-from r2dpjax.numerics.types import Mask
+from r2dpjax.runtime.checks import Interval, Rule, as_real, nan_unless, validate
+from r2dpjax.runtime.compilation import compiled, job
+from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.types import Mask
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")

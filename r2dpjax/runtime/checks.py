@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.numerics.precision import refuse_float32_tracing
-from r2dpjax.numerics.tracing import array_module, is_traced
-from r2dpjax.numerics.types import ArrayLike, Mask
+from r2dpjax.runtime.precision import refuse_float32_tracing
+from r2dpjax.runtime.tracing import array_module, is_traced
+from r2dpjax.runtime.types import ArrayLike, Mask
 
 T = TypeVar("T")
 

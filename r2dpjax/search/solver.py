@@ -10,16 +10,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import Mechanism
-from r2dpjax.numerics.padding import padded
+from r2dpjax.runtime.padding import padded
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solution import R2DP_NOISE, Solution
-from r2dpjax.search.two_rate.certificate import Certificate
 
 T = TypeVar("T")
 
 _ACCELERATOR_FACTOR = 64
 """A block on a GPU holds this many times as many problems as one on a CPU."""
+
+
+class Certificate(NamedTuple):
+    """The best law found, and what is proved about all laws.
+
+    Attributes:
+        law: It has at most two rates. None where the bound is over all noise, and not all laws.
+        log_bound: No law has a lower log-loss. None if too little is known of the loss.
+        laplace_optimal: Whether Laplace noise is proved to be the best.
+        log_estimate: The least log-loss as far as the search can tell, which proves nothing.
+    """
+
+    law: TwoPoint | None
+    log_bound: Array | None
+    laplace_optimal: Array
+    log_estimate: Array
 
 
 class Proposal(NamedTuple):

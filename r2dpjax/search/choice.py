@@ -10,7 +10,7 @@ from r2dpjax.search.family.optimizers import Optimizer
 from r2dpjax.search.family.solver import FamilySolver
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.solvers.base import Solver
+from r2dpjax.search.solver import Solver
 from r2dpjax.search.two_rate.solver import TwoRateSolver
 
 Noise: TypeAlias = type[Mechanism] | Literal["any", "integer"] | None

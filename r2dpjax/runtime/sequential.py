@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from r2dpjax.numerics.batches import map_members
-from r2dpjax.numerics.derivatives import nan_derivative, times_slope, with_derivative
-from r2dpjax.numerics.kernels import kernel
-from r2dpjax.numerics.tracing import frozen
-from r2dpjax.numerics.types import Mask, Shape
+from r2dpjax.runtime.batches import map_members
+from r2dpjax.runtime.derivatives import nan_derivative, times_slope, with_derivative
+from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.tracing import frozen
+from r2dpjax.runtime.types import Mask, Shape
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from r2dpjax.numerics.types import Numeric
+from r2dpjax.runtime.types import Numeric
 
 TangentRule: TypeAlias = Callable[[Array, Sequence[Array], dict[int, Array]], Array]
 """Maps a result, its inputs, and the tangents of those that move, by position, to its tangent."""

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from r2dpjax.numerics.tracing import is_traced
+from r2dpjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

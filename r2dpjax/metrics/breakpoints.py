@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from r2dpjax.numerics.padding import in_chunks
+from r2dpjax.runtime.padding import in_chunks
 
 Function = Callable[[np.ndarray], np.ndarray]
 

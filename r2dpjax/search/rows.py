@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 if TYPE_CHECKING:
     from r2dpjax.search.free_form.best import BestNoise
     from r2dpjax.search.problem import Problem
-    from r2dpjax.search.solvers.base import Solver
+    from r2dpjax.search.solver import Solver
 
 SolverBuilder: TypeAlias = Callable[["Problem", Mapping[str, Any]], "Solver | BestNoise"]
 """Takes the problem, and ``family`` with the other search keywords that `compare` was given."""
@@ -56,7 +56,7 @@ class Row(NamedTuple):
 def _classic(kind: str) -> SolverBuilder:
     def build(problem: Problem, options: Mapping[str, Any]) -> Solver:
         from r2dpjax import mechanisms
-        from r2dpjax.search.solvers.classic import ClassicSolver
+        from r2dpjax.search.classic import ClassicSolver
 
         return ClassicSolver(getattr(mechanisms, kind))
 
@@ -66,9 +66,9 @@ def _classic(kind: str) -> SolverBuilder:
 def _staircase(p: float | None) -> SolverBuilder:
     def build(problem: Problem, options: Mapping[str, Any]) -> Solver:
         from r2dpjax.metrics import Lp
-        from r2dpjax.numerics.tracing import is_traced
+        from r2dpjax.runtime.tracing import is_traced
+        from r2dpjax.search.classic import StaircaseSolver
         from r2dpjax.search.free_form.theorem import BestStaircaseSolver, theorem_applies
-        from r2dpjax.search.solvers.classic import StaircaseSolver
 
         if p is None and theorem_applies(problem):
             return BestStaircaseSolver()
@@ -83,7 +83,7 @@ def _staircase(p: float | None) -> SolverBuilder:
 def _best(noise: str, **overrides: Any) -> SolverBuilder:
     def build(problem: Problem, options: Mapping[str, Any]) -> Solver | BestNoise:
         from r2dpjax import mechanisms
-        from r2dpjax.search.solvers.choice import choose_solver
+        from r2dpjax.search.choice import choose_solver
 
         keywords = {**options, "noise": getattr(mechanisms, noise), **overrides}
         return choose_solver(problem, **keywords)

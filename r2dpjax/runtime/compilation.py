@@ -18,8 +18,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from r2dpjax.numerics.threads import side_by_side
-from r2dpjax.numerics.tracing import under_transformation
+from r2dpjax.runtime.threads import side_by_side
+from r2dpjax.runtime.tracing import under_transformation
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")

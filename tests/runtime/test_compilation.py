@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
-from r2dpjax.numerics import compilation
+from r2dpjax.runtime import compilation
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,1 @@
+"""How the library runs: argument checks, precision, tracing, compiling, batches and threads."""
