@@ -14,11 +14,12 @@ from r2dpjax.accounting.renyi import ORDERS, rdp
 from r2dpjax.accounting.uses import Uses
 from r2dpjax.numerics.roots import implicit, last_below
 from r2dpjax.pairs.spread import times
+from r2dpjax.runtime.arrays import using_numpy
 from r2dpjax.runtime.checks import POSITIVE, Interval, check, nan_unless, validate
 from r2dpjax.runtime.compilation import job
-from r2dpjax.runtime.kernels import kernel
-from r2dpjax.runtime.precision import float64
-from r2dpjax.runtime.tracing import frozen, is_concrete, is_known
+from r2dpjax.runtime.kernels import kernel, suits_numpy
+from r2dpjax.runtime.precision import float64, to_numpy
+from r2dpjax.runtime.tracing import array_module, frozen, is_concrete, is_known
 from r2dpjax.runtime.types import ArrayLike, Shape
 
 M = TypeVar("M", bound=Mechanisms)
@@ -41,13 +42,16 @@ class _Target(NamedTuple):
     delta: Array | None
     order: Array | None
     is_rho: bool
-    once: bool  # which a traced count would hide
-    shares_count: bool  # which matters between whole counts, where a shared one moves all at once
+    # Under jit every count is a tracer, so these two facts are noted before it.
+    once: bool  # there is one use of one mechanism, which has an exact route
+    shares_count: bool  # a list has one count, and so is interpolated along one axis
 
     def cost(self, uses: Uses) -> Array:
         if self.is_rho or self.order is not None:
             each = (zcdp(m) if self.order is None else rdp(m, self.order) for m, _ in uses)
-            return jnp.asarray(sum(map(times, (count for _, count in uses), each)))
+            costs = to_numpy(list(each))
+            with using_numpy(is_concrete(uses, costs)):
+                return cast(Array, sum(map(times, (count for _, count in uses), costs)))
         mechanisms, counts = [m for m, _ in uses], [count for _, count in uses]
         delta = 0.0 if self.delta is None else self.delta
         given = counts[0] if self.shares_count else counts
@@ -55,9 +59,13 @@ class _Target(NamedTuple):
 
     def excess(self, uses: Uses, log_factor: Array) -> Array:
         """Return a number that is at most 0 where less noise by this factor meets the target."""
-        factor = jnp.exp(log_factor)
-        cost = self.cost([(m.with_less_noise(factor), count) for m, count in uses])
-        return jnp.log(jnp.maximum(cost / self.total, math.exp(-_LOG_REACH))) + self.margin
+        factor = array_module(log_factor).exp(log_factor)
+        cost = to_numpy(self.cost([(m.with_less_noise(factor), count) for m, count in uses]))
+        library = array_module(cost, self.total)
+        with np.errstate(over="ignore"):
+            return (
+                library.log(library.maximum(cost / self.total, math.exp(-_LOG_REACH))) + self.margin
+            )
 
     @property
     def margin(self) -> float:
@@ -65,9 +73,9 @@ class _Target(NamedTuple):
 
 
 def _log_factor(uses: Uses, target: _Target, shape: Shape) -> Array:
-    fixed_uses, fixed = frozen((uses, target))
+    fixed_uses, fixed = (uses, target) if is_concrete(uses, target) else frozen((uses, target))
     ends = -_LOG_REACH, _LOG_REACH
-    return last_below(lambda x: fixed.excess(fixed_uses, x), jnp.zeros(shape), *ends, target.margin)
+    return last_below(lambda x: fixed.excess(fixed_uses, x), np.zeros(shape), *ends, target.margin)
 
 
 @kernel()
@@ -130,8 +138,8 @@ def calibrate(
     numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
     shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
     if is_concrete(uses, target):
-        with job(small=False):  # even one target takes a dozen runs of the accountant
-            factor = jnp.exp(_log_factor(uses, target, shape))
+        with job(small=suits_numpy(math.prod(shape))):
+            factor = np.exp(_log_factor(uses, target, shape))
             _refuse_failure(np.isnan(factor), uses, target)
     else:
         factor = nan_unless(_traced_factor(uses, target, shape), valid)
@@ -171,7 +179,7 @@ def _refuse_failure(failed: np.ndarray, uses: Uses, target: _Target) -> None:
     index = tuple(map(int, np.unravel_index(failed.argmax(), failed.shape)))
     place = f" at index {list(index)}" if index else ""
     names = " and ".join(sorted({type(m).__name__ for m, _ in uses}))
-    if np.broadcast_to(target.excess(uses, jnp.zeros(failed.shape)), failed.shape)[index] <= 0:
+    if np.broadcast_to(target.excess(uses, np.zeros(failed.shape)), failed.shape)[index] <= 0:
         raise ValueError(
             f"any amount of {names} noise meets the target{place}, so none is the least. That "
             "happens with no uses, or if delta covers the chance that a record is ever sampled."

@@ -8,9 +8,12 @@ import jax
 
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.pairs import Pair
+from r2dpjax.runtime.arrays import using_numpy
 from r2dpjax.runtime.batches import map_parameters
 from r2dpjax.runtime.checks import check_type, enforce, magnitude_rule
 from r2dpjax.runtime.kernels import is_trusted, trusted, widen
+from r2dpjax.runtime.precision import to_numpy
+from r2dpjax.runtime.tracing import is_concrete
 from r2dpjax.runtime.types import Mask
 
 _NORMAL_RANGE = 2e307
@@ -41,7 +44,10 @@ def conditions_hold(mechanism: AbstractMechanism, count: Any = 1.0) -> Mask:
 
 
 def pair_form(mechanism: AbstractMechanism) -> Pair:
-    """Return the mechanism's pair with shapes for numbers, to tell what kind it is."""
+    """Return the mechanism's pair, perhaps with shapes for numbers, to tell what kind it is."""
+    if is_concrete(mechanism):
+        with using_numpy(), trusted():
+            return to_numpy(widen(mechanism)).pair()
     leaves, structure = jax.tree.flatten(widen(mechanism))
     shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
     return _pair_form(structure, *shapes)

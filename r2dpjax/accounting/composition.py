@@ -4,45 +4,53 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.accounting.checks import accountable, pair_form
-from r2dpjax.accounting.conversion import EPSILONS, renyi_delta, renyi_epsilon
-from r2dpjax.accounting.numerical import (
+from r2dpjax.accounting.by_distributions import (
     DELTA_BY_DISTRIBUTIONS,
     EPSILON_BY_DISTRIBUTIONS,
     Distributions,
     compose,
 )
-from r2dpjax.accounting.uses import Uses, add_up, basic_composition, groups
+from r2dpjax.accounting.by_renyi import EPSILONS, renyi_delta, renyi_epsilon
+from r2dpjax.accounting.checks import accountable, pair_form
+from r2dpjax.accounting.uses import (
+    Uses,
+    add_up,
+    basic_composition,
+    groups,
+    pays_for_infinite_losses,
+)
 from r2dpjax.mechanisms import AbstractMechanism, Gaussian, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.pairs import Pair, profile
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.base import delta_at, epsilon_at
 from r2dpjax.pairs.gaussian import GaussianPair
-from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST, refuse_nan
+from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST, refuse_nan
+from r2dpjax.runtime.arrays import xp
+from r2dpjax.runtime.batches import member
 from r2dpjax.runtime.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
-from r2dpjax.runtime.kernels import kernel
-from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.kernels import portable, widen
+from r2dpjax.runtime.precision import float64, to_jax, to_numpy
 from r2dpjax.runtime.sequential import each_in_turn
-from r2dpjax.runtime.tracing import array_module, is_known, is_traced
-from r2dpjax.runtime.types import ArrayLike, Mask, Shape
+from r2dpjax.runtime.tracing import array_module, is_concrete, is_known, is_traced
+from r2dpjax.runtime.types import ArrayLike, Mask, Numeric, Shape
 
 Mechanisms: TypeAlias = AbstractMechanism | Sequence[AbstractMechanism]
 Method: TypeAlias = Literal["best", "basic", "renyi", "pld"]
 
 
-@kernel()
+@portable()
 def _exact_epsilon(mechanism: AbstractMechanism, delta: Array) -> Array:
-    return profile.epsilon_at(mechanism.pair(), delta)
+    return epsilon_at(mechanism.pair(), delta)
 
 
-@kernel()
+@portable()
 def _exact_delta(mechanism: AbstractMechanism, epsilon: Array) -> Array:
-    return profile.delta_at(mechanism.pair(), epsilon)
+    return delta_at(mechanism.pair(), epsilon)
 
 
 class _Routes(NamedTuple):
@@ -81,14 +89,14 @@ def as_uses(mechanism: Mechanisms, compositions: ArrayLike, method: str) -> tupl
     return list(zip(map(without_sure_sampling, mechanisms), counts, strict=True)), valid
 
 
-@kernel()
+@portable()
 def _joint_distance(uses: Uses) -> Array:
     """Return the distance of the one Gaussian pair that Gaussian pairs compose to."""
 
     def square(pair: Pair) -> Array:
-        return jnp.maximum(cast(GaussianPair, pair).shift ** 2, SMALLEST)
+        return xp.maximum(cast(GaussianPair, pair).shift ** 2, SMALLEST)
 
-    return (1 + FEW_ULPS) * jnp.sqrt(jnp.maximum(add_up(uses, False, square), SMALLEST))
+    return (1 + FEW_ULPS) * xp.sqrt(xp.maximum(add_up(uses, False, square), SMALLEST))
 
 
 def _single_entry(mechanism: AbstractMechanism) -> AbstractMechanism | None:
@@ -101,17 +109,26 @@ def _single_entry(mechanism: AbstractMechanism) -> AbstractMechanism | None:
     return dataclasses.replace(mechanism, sensitivity=linf)  # type: ignore[call-arg]
 
 
+def _where(condition: Any, if_true: Any, if_false: Any) -> Array:
+    """Select in NumPy unless something is traced, since each eager JAX operation compiles."""
+    return array_module(condition, if_true, if_false).where(condition, if_true, if_false)
+
+
+def _for_each_count(result: Array, uses: Uses) -> Array:
+    return _where(np.ones(np.shape(uses[0][1]), bool), result, result)
+
+
 def _exactly(routes: _Routes, uses: Uses, given: Array) -> Array | None:
     """Return the exact answer, if a single pair of outputs describes all the uses."""
     if len(uses) == 1 and is_known(uses[0][1], 1) and pair_form(uses[0][0]).has_tight_delta:
-        return routes.exact(uses[0][0], given) * uses[0][1]
+        return _for_each_count(routes.exact(uses[0][0], given), uses)
     if len(uses) == 1 and is_known(uses[0][1], 1) and (entry := _single_entry(uses[0][0])):
-        return routes.exact(entry, given) * uses[0][1]
+        return _for_each_count(routes.exact(entry, given), uses)
     if not all(pair_form(mechanism).is_gaussian for mechanism, _ in uses):
         return None
     unused = sum(count for _, count in uses) == 0
-    joint = Gaussian(1.0, jnp.where(unused, 1.0, _joint_distance(uses)))
-    return jnp.where(unused, 0.0, routes.exact(joint, given))
+    joint = Gaussian(1.0, _where(unused, 1.0, _joint_distance(uses)))
+    return _where(unused, 0.0, routes.exact(joint, given))
 
 
 def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shape) -> Array:
@@ -126,8 +143,18 @@ def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shap
     return compose(routes.pld, routes.renyi if method == "best" else None, uses, given, shape)
 
 
-def _on_device(result: Array) -> Array:
-    return result if is_traced(result) else jax.device_put(result)
+def _raised_to_floor(uses: Uses, delta: Array, floor: Array) -> Array:
+    """Return ``floor`` in place of each concrete δ that is below it only by its rounding."""
+    if not is_concrete(uses, delta):
+        return delta
+    close = (delta < floor) & (delta >= floor * (1 - LOGARITHM_ROUNDING))
+    if not close.any():
+        return delta
+    exact = np.zeros(close.shape, bool)
+    for index in map(tuple, np.argwhere(close)):
+        one, given = member(to_numpy(widen((uses, delta))), close.shape, index)
+        exact[index] = pays_for_infinite_losses(one, float(given))
+    return _where(exact, floor, delta)
 
 
 def _masked(result: Array, valid: Mask, largest: Array, given: Array) -> Array:
@@ -175,14 +202,13 @@ def epsilon(
     """
     uses, valid = as_uses(mechanism, compositions, method)
     delta = check("delta", delta, PROBABILITY)
-    largest, floor = map(refuse_nan, basic_composition(uses))
-    xp = array_module(delta, largest, floor)  # each eager JAX operation is a program to compile
-    result = xp.where(xp.less(delta, floor), np.inf, largest)
+    largest, floor = map(refuse_nan, to_numpy(basic_composition(uses)))
+    delta = _raised_to_floor(uses, delta, floor)
+    result = _where(delta < floor, np.inf, largest)
     if not (method == "basic" or is_known(delta, 0) or not uses):
-        found = _account(_TO_EPSILON, uses, delta, method, largest.shape)
-        xp = array_module(result, found)
-        result = xp.where(xp.less(result, found), result, found)
-    return refuse_nan(_masked(_on_device(result), valid, largest, delta))
+        found = to_numpy(_account(_TO_EPSILON, uses, delta, method, largest.shape))
+        result = _where(result < found, result, found)
+    return refuse_nan(_masked(to_jax(result), valid, largest, delta))
 
 
 @float64
@@ -217,8 +243,9 @@ def delta(
     """
     uses, valid = as_uses(mechanism, compositions, method)
     epsilon = check("epsilon", epsilon, EPSILONS)
-    largest, floor = map(refuse_nan, basic_composition(uses))
-    found = jnp.ones(())
+    largest, floor = map(refuse_nan, to_numpy(basic_composition(uses)))
+    found: Numeric = 1.0
     if method != "basic" and uses:
         found = _account(_TO_DELTA, uses, epsilon, method, largest.shape)
-    return refuse_nan(_masked(jnp.where(epsilon >= largest, floor, found), valid, largest, epsilon))
+    result = _where(epsilon >= largest, floor, found)
+    return refuse_nan(_masked(to_jax(result), valid, largest, epsilon))

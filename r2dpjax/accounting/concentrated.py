@@ -4,20 +4,24 @@
 between two orders it lies under its chord, whose own supremum has a closed form.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from r2dpjax.accounting.checks import accountable
-from r2dpjax.accounting.renyi import LARGEST_ORDER, rdp
+from r2dpjax.accounting.renyi import LARGEST_ORDER, rdp_of_pair
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
-from r2dpjax.pairs.profile import worse
+from r2dpjax.pairs.base import worse
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, refuse_nan
+from r2dpjax.runtime.arrays import (
+    map_rows,
+    stop_gradient,
+    xp,
+)
 from r2dpjax.runtime.batches import map_members
 from r2dpjax.runtime.checks import nan_unless
-from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.kernels import portable
 from r2dpjax.runtime.padding import padded
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.sequential import solve_in_turn
@@ -28,7 +32,7 @@ _BLOCK = 32  # of orders at once, since each may need a quadrature
 
 def _orders(top: Array, steps: Array) -> Array:
     """Space the orders evenly in asinh √t, which gives every chord about the same excess."""
-    return 1 + jnp.sinh(jnp.arcsinh(jnp.sqrt(top)) * steps / _INTERVALS) ** 2
+    return 1 + xp.sinh(xp.arcsinh(xp.sqrt(top)) * steps / _INTERVALS) ** 2
 
 
 def _under_chords(orders: Array, costs: Array) -> Array:
@@ -37,46 +41,47 @@ def _under_chords(orders: Array, costs: Array) -> Array:
     left, right, at_left, at_right = t[:-1], t[1:], (t * costs)[:-1], (t * costs)[1:]
     slope = (at_right - at_left) / (right - left)
     # The chord is slope · (t - root), and over t · (t + 1) it peaks at root + √(root² + root).
-    root = jax.lax.stop_gradient(jnp.maximum(left - at_left / slope, 0.0))
-    peak = jnp.clip(root + jnp.sqrt(root * (root + 1)), left, right)
-    peak = jnp.where(left > 0, peak, right)
+    root = stop_gradient(xp.maximum(left - at_left / slope, 0.0))
+    peak = xp.clip(root + xp.sqrt(root * (root + 1)), left, right)
+    peak = xp.where(left > 0, peak, right)
     chord = (at_left + slope * (peak - left)) / (peak * (peak + 1))
-    return jnp.where(left > 0, chord, costs[1:])  # Rényi DP rises with the order
+    return xp.where(left > 0, chord, costs[1:])  # Rényi DP rises with the order
 
 
 def _bound(mechanism: AbstractMechanism) -> Array:
     pair = mechanism.pair()
     rho = worse(pair, lambda one: one.zcdp_bound())
     leaks = basic_guarantee(mechanism)[1] > 0
-    return jnp.where(leaks, jnp.inf, rho) + jnp.zeros(mechanism.batch_shape)
+    return xp.where(leaks, xp.inf, rho) + xp.zeros(mechanism.batch_shape)
 
 
 def _search(mechanism: AbstractMechanism) -> tuple[Array, Array]:
     """Return ρ for a bounded loss, and the two orders that it comes from."""
     largest = basic_guarantee(mechanism)[0]
     # Past this order even the pure ε, over the order, is less than the cost at order 1.
-    top = jnp.clip(largest / rdp(mechanism, 1.0), 1.0, LARGEST_ORDER - 2)
-    orders = _orders(top, jnp.arange(_INTERVALS + 1.0))
+    top = xp.clip(largest / rdp_of_pair(mechanism, 1.0), 1.0, LARGEST_ORDER - 2)
+    orders = _orders(top, xp.arange(_INTERVALS + 1.0))
     blocks = padded(orders, _INTERVALS + _BLOCK).reshape(-1, _BLOCK)
-    costs = jax.lax.map(lambda block: rdp(mechanism, block), blocks).ravel()[: len(orders)]
+    costs = map_rows(lambda block: rdp_of_pair(mechanism, block), blocks).ravel()[: len(orders)]
     bounds = _under_chords(orders, costs)
-    rho = (1 + LOGARITHM_ROUNDING) * jnp.maximum(bounds.max(), largest / orders[-1])
-    return rho, jax.lax.dynamic_slice_in_dim(orders, bounds.argmax(), 2)
+    rho = (1 + LOGARITHM_ROUNDING) * xp.maximum(bounds.max(), largest / orders[-1])
+    return rho, orders[bounds.argmax() + np.arange(2)]
 
 
-@kernel()
+@portable()
 def _zcdp(mechanism: AbstractMechanism) -> Array:
     def linear(mechanism: AbstractMechanism, orders: Array) -> Array:
-        return _under_chords(orders, rdp(mechanism, orders))[0]
+        return _under_chords(orders, rdp_of_pair(mechanism, orders))[0]
+
+    def if_bounded(one: AbstractMechanism) -> Array:
+        bounded = basic_guarantee(one)[0] < xp.inf
+        return xp.where(bounded, solve_in_turn(_search, linear, one, bounded), xp.inf)
 
     bound = _bound(mechanism)
     if mechanism.pair().is_gaussian:
         return bound
-    found = map_members(
-        lambda one: solve_in_turn(_search, linear, one), mechanism, mechanism.batch_shape
-    )
-    bounded = basic_guarantee(mechanism)[0] < jnp.inf
-    return jnp.where(bounded & (found < bound), found, bound)
+    found = map_members(if_bounded, mechanism, mechanism.batch_shape)
+    return xp.where(found < bound, found, bound)
 
 
 @float64

@@ -8,13 +8,16 @@ a whole count k the slope is (cost(k + 1) - cost(k - 1))/2.
 from collections.abc import Callable
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
 from r2dpjax.accounting.uses import Uses
+from r2dpjax.runtime.arrays import (
+    map_rows,
+    on_numpy,
+    stop_gradient,
+    xp,
+)
 from r2dpjax.runtime.derivatives import first_derivative_only, zero_with_derivatives_of
 from r2dpjax.runtime.tracing import frozen, is_traced
 
@@ -35,22 +38,22 @@ def real_axes(uses: Uses) -> Axes:
 
 def _rise(start: Array, around: Array, floor: Array, part: Array) -> Array:
     """Return what each count's fractional ``part`` adds, given the costs at its `_NEIGHBOURS`."""
-    steps = jnp.diff(
-        jnp.stack([around[:, 0], jnp.broadcast_to(start, part.shape), around[:, 1], around[:, 2]]),
+    steps = xp.diff(
+        xp.stack([around[:, 0], xp.broadcast_to(start, part.shape), around[:, 1], around[:, 2]]),
         axis=0,
     )
-    ends = ~jnp.isfinite(steps[1])  # one more use has no guarantee
-    step = jnp.where(ends, 0.0, steps[1])
-    before = jnp.where((floor > 0) & jnp.isfinite(steps[0]), steps[0], step)
-    after = jnp.where(jnp.isfinite(steps[2]), steps[2], step)
+    ends = ~xp.isfinite(steps[1])  # one more use has no guarantee
+    step = xp.where(ends, 0.0, steps[1])
+    before = xp.where((floor > 0) & xp.isfinite(steps[0]), steps[0], step)
+    after = xp.where(xp.isfinite(steps[2]), steps[2], step)
 
     def slope(one: Array, other: Array) -> Array:
         # Up to three times the smaller step, a cubic stays between its ends.
-        return jnp.clip((one + other) / 2, 0.0, 3 * jnp.maximum(jnp.minimum(one, other), 0.0))
+        return xp.clip((one + other) / 2, 0.0, 3 * xp.maximum(xp.minimum(one, other), 0.0))
 
     left, right = slope(before, step) - step, slope(step, after) - step
     rise = part * (step + (1 - part) * ((1 - part) * left - part * right))
-    return jnp.where(ends & (part > 0), jnp.inf, rise).sum()
+    return xp.where(ends & (part > 0), xp.inf, rise).sum()
 
 
 def interpolate(cost: Callable[[Uses, Array], Array], uses: Uses, axes: Axes) -> Array:
@@ -60,25 +63,29 @@ def interpolate(cost: Callable[[Uses, Array], Array], uses: Uses, axes: Axes) ->
     """
     real = sorted({axis for axis in axes if axis is not None})
     if not real:
-        return cost(uses, jnp.asarray(True))
-    counts = jnp.stack([uses[i][1] for i in real])
-    floor = jnp.floor(stop_gradient(counts))
+        return cost(uses, xp.asarray(True))
+    counts = xp.stack([uses[i][1] for i in real])
+    floor = xp.floor(stop_gradient(counts))
     moves = np.kron(np.eye(len(real)), _NEIGHBOURS[:, None])
-    points = jnp.maximum(floor + np.vstack([np.zeros(len(real)), moves]), 0.0)
+    points = xp.maximum(floor + np.vstack([np.zeros(len(real)), moves]), 0.0)
 
     def costs(uses: Uses, needed: Array) -> tuple[Array, Array]:
-        def at(point: Array, needed: Array) -> Array:
+        def at(row: tuple[Array, Array]) -> Array:
+            point, needed = row
             placed = zip(uses, axes, strict=True)
             whole = [(m, k if i is None else point[real.index(i)]) for (m, k), i in placed]
             return cost(whole, needed)
 
-        found = jax.vmap(at)(points, needed)
+        found = map_rows(at, (points, needed), at_once=True)
         return found[0], found[1:].reshape(len(real), len(_NEIGHBOURS))
 
     # At a whole count the neighbours matter only to the derivative in the count, and they are
     # not computed unless that is asked for.
     part = stop_gradient(counts) - floor
-    start, around = costs(uses, jnp.append(True, jnp.repeat(part > 0, len(_NEIGHBOURS))))
-    slopes = frozen(costs(frozen(uses), jnp.ones(len(points), bool)))
+    start, around = costs(uses, xp.append(True, xp.repeat(part > 0, len(_NEIGHBOURS))))
+    value = start + _rise(start, around, floor, part)
+    if on_numpy():
+        return value
+    slopes = frozen(costs(frozen(uses), xp.ones(len(points), bool)))
     moving = _rise(*slopes, floor, first_derivative_only(counts) - floor)
-    return start + _rise(start, around, floor, part) + zero_with_derivatives_of(moving)
+    return value + zero_with_derivatives_of(moving)

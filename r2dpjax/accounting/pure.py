@@ -1,22 +1,22 @@
 """Pure differential privacy."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.accounting.checks import accountable
 from r2dpjax.mechanisms import R2DP, AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import check_type
-from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.kernels import kernel, portable
 from r2dpjax.runtime.precision import float64
 
 
-@kernel()
+@portable()
 def pure_epsilon(mechanism: AbstractMechanism) -> Array:
     """Return the least ε for which one use of the mechanism is ε-DP, rounded up."""
     epsilon, delta = basic_guarantee(mechanism)
-    return jnp.where(delta > 0, jnp.inf, epsilon)
+    return xp.where(delta > 0, xp.inf, epsilon)
 
 
 @kernel()

@@ -2,9 +2,8 @@
 
 import math
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
 from r2dpjax.accounting.checks import accountable, pair_form
 from r2dpjax.accounting.pure import pure_epsilon
@@ -12,15 +11,19 @@ from r2dpjax.laws.derivative_check import is_built_in
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
 from r2dpjax.pairs import Pair
-from r2dpjax.pairs.integral import ALLOWANCE
-from r2dpjax.pairs.laplace_mixture import LAW_ROUNDING
-from r2dpjax.pairs.profile import worse
+from r2dpjax.pairs.base import worse
+from r2dpjax.pairs.mixtures.entry import LAW_ROUNDING
+from r2dpjax.pairs.mixtures.integral import ALLOWANCE
 from r2dpjax.pairs.rounding import SMALLEST, refuse_nan
+from r2dpjax.runtime.arrays import (
+    stop_gradient,
+    xp,
+)
 from r2dpjax.runtime.checks import Interval, check, nan_unless
-from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.kernels import kernel, portable, suits_numpy
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.sequential import each_in_turn
-from r2dpjax.runtime.tracing import frozen, is_traced
+from r2dpjax.runtime.tracing import frozen, is_concrete, is_traced
 from r2dpjax.runtime.types import ArrayLike
 
 ORDERS = Interval(1, math.inf, "[]")
@@ -33,22 +36,23 @@ def _allowances(value: Array, epsilon: Array) -> Array:
     return 10 * ALLOWANCE * value + 100 * LAW_ROUNDING * epsilon
 
 
-@kernel(order=ORDERS)
-def _rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
-    pair, order, epsilon = mechanism.pair(), jnp.asarray(order), pure_epsilon(mechanism)
-    beyond = jnp.isinf(order) if pair.is_gaussian else order > LARGEST_ORDER
-    t = jnp.where(beyond, 1.0, order - 1)
+@portable(order=ORDERS)
+def rdp_of_pair(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
+    """Return `rdp` for all members and orders at once, whatever memory that takes."""
+    pair, order, epsilon = mechanism.pair(), xp.asarray(order), pure_epsilon(mechanism)
+    beyond = xp.isinf(order) if pair.is_gaussian else order > LARGEST_ORDER
+    t = xp.where(beyond, 1.0, order - 1)
 
     def divergence(pair: Pair) -> Array:
-        return jnp.where(pair.infinite_mass() > 0, jnp.inf, jnp.maximum(pair.renyi(t), SMALLEST))
+        return xp.where(pair.infinite_mass() > 0, xp.inf, xp.maximum(pair.renyi(t), SMALLEST))
 
     value = worse(pair, divergence)
     if (bound := frozen(pair).renyi_bound(stop_gradient(t))) is not None:
         # Close to a point mass the bound is tight, and is below the allowance for quadrature.
         # It is trusted no further, as a user's MGF may be finite and wrong past its pole.
         tight = (bound < value) & (value - bound < _allowances(value, epsilon))
-        value = jnp.where(tight, stop_gradient(bound) + (value - stop_gradient(value)), value)
-    return jnp.where(beyond | (epsilon < value), epsilon, value)
+        value = xp.where(tight, stop_gradient(bound) + (value - stop_gradient(value)), value)
+    return xp.where(beyond | (epsilon < value), epsilon, value)
 
 
 @float64
@@ -76,25 +80,29 @@ def rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
         [0.848392 1.293013 2.079442]
     """
     valid, mechanism = accountable(mechanism), without_sure_sampling(mechanism)
-    if not pair_form(mechanism).has_wide_renyi:
-        return refuse_nan(nan_unless(_rdp(mechanism, order), valid))
     order = check("order", order, ORDERS)
-    shape = jnp.broadcast_shapes(mechanism.batch_shape, order.shape)
-    found = each_in_turn(_rdp, (mechanism, order), shape)
-    return refuse_nan(nan_unless(found, valid & ~jnp.isnan(order) if is_traced(order) else valid))
+    shape = np.broadcast_shapes(mechanism.batch_shape, order.shape)
+    few = not mechanism.batch_shape and is_concrete(mechanism, order) and suits_numpy(1, order.size)
+    together = few or not pair_form(mechanism).has_wide_renyi
+    found = (
+        rdp_of_pair(mechanism, order)
+        if together
+        else each_in_turn(rdp_of_pair, (mechanism, order), shape)
+    )
+    return refuse_nan(nan_unless(found, valid & ~xp.isnan(order) if is_traced(order) else valid))
 
 
 @kernel(order=ORDERS)
 def _rdp_bound(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
-    order = jnp.asarray(order)
+    order = xp.asarray(order)
     beyond = order > LARGEST_ORDER
-    bound = mechanism.pair().renyi_bound(jnp.where(beyond, 1.0, order - 1))
+    bound = mechanism.pair().renyi_bound(xp.where(beyond, 1.0, order - 1))
     if bound is None:
         raise TypeError(f"mechanism must be an r2.R2DP or r2.Laplace, got {type(mechanism)}")
     if not is_built_in(mechanism):  # its MGF may be finite and wrong past a pole or a guard
-        exact = stop_gradient(_rdp(frozen(mechanism), order))
-        beyond |= ~(exact - bound <= _allowances(exact, pure_epsilon(mechanism)))
-    return jnp.where(beyond, jnp.inf, bound)
+        exact = stop_gradient(rdp_of_pair(frozen(mechanism), order))
+        beyond = beyond | ~(exact - bound <= _allowances(exact, pure_epsilon(mechanism)))
+    return xp.where(beyond, xp.inf, bound)
 
 
 @float64
@@ -125,5 +133,5 @@ def rdp_bound(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
         [1.25  inf]
     """
     valid = accountable(mechanism)
-    compute = _rdp if pair_form(mechanism).is_laplace else _rdp_bound
+    compute = rdp_of_pair if pair_form(mechanism).is_laplace else _rdp_bound
     return refuse_nan(nan_unless(compute(mechanism, order), valid))

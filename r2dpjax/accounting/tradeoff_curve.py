@@ -1,43 +1,69 @@
 """Privacy as hypothesis testing: the trade-off curve of f-DP."""
 
-import jax.numpy as jnp
+import math
+
 import numpy as np
 from jax import Array
 
 from r2dpjax.accounting.checks import accountable, pair_form
-from r2dpjax.accounting.distribution import Composition
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
-from r2dpjax.numerics.quadrature import leading
-from r2dpjax.pairs.profile import STEEPEST, line_bound
+from r2dpjax.pairs import Pair
 from r2dpjax.pairs.rounding import SMALLEST, refuse_nan
+from r2dpjax.pairs.table import LossTable
+from r2dpjax.runtime.arrays import (
+    using_numpy,
+    xp,
+)
 from r2dpjax.runtime.batches import member
-from r2dpjax.runtime.checks import PROBABILITY, check, magnitude_rule, nan_unless
-from r2dpjax.runtime.kernels import kernel
-from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.checks import PROBABILITY, check, magnitude_rule, nan_unless, validate
+from r2dpjax.runtime.kernels import portable, trusted, widen
+from r2dpjax.runtime.precision import float64, to_jax, to_numpy
 from r2dpjax.runtime.tracing import is_concrete
 from r2dpjax.runtime.types import ArrayLike
 
+_FINENESS = 2
+_SUM_ROUNDING = 1e-12
+"""Bounds the relative error of a sum over a table's thousands of outputs."""
 
-@kernel(alpha=PROBABILITY)
+
+@portable(alpha=PROBABILITY)
 def _exact(mechanism: AbstractMechanism, alpha: ArrayLike) -> Array:
-    return mechanism.pair().tradeoff(jnp.asarray(alpha) + jnp.zeros(mechanism.batch_shape))
+    return mechanism.pair().tradeoff(xp.asarray(alpha) + xp.zeros(mechanism.batch_shape))
 
 
-def _from_distribution(mechanism: AbstractMechanism, alpha: np.ndarray) -> np.ndarray:
-    largest, floor = map(np.asarray, basic_guarantee(mechanism))
-    if not largest.shape:
-        epsilons = min(float(largest), STEEPEST) * np.linspace(0, 1, 400) ** 3
-        deltas = Composition([(mechanism, jnp.ones(()))]).deltas(epsilons, around=0.0)
-        deltas = np.where(epsilons >= largest, floor, deltas)
-        lines = (leading(jnp.asarray(x), alpha.ndim) for x in (epsilons, deltas))
-        return np.asarray(line_bound(next(lines), next(lines), jnp.asarray(alpha)))
-    shape = np.broadcast_shapes(largest.shape, alpha.shape)
-    owners = np.broadcast_to(np.arange(largest.size).reshape(largest.shape), shape)
-    alpha, result = np.broadcast_to(alpha, shape), np.empty(shape)
-    for number, index in enumerate(np.ndindex(largest.shape)):
+class _TablePair(Pair):
+    """The pair of a single table, which is known to leak no more than ``floor`` past ``cap``."""
+
+    table: LossTable
+    cap: Array
+    floor: Array
+
+    def largest_loss(self) -> Array:
+        return self.cap
+
+    def infinite_mass(self) -> Array:
+        return self.floor
+
+    def delta(self, epsilon: Array) -> Array:
+        gain = -xp.expm1(xp.minimum(epsilon[..., None] - self.table.loss, 0.0))
+        return (1 + _SUM_ROUNDING) * (gain @ xp.exp(self.table.log_mass) + self.table.infinite)
+
+    def swapped(self) -> Pair:
+        return _TablePair(self.table.swapped(), self.cap, self.floor)
+
+
+def _from_table(mechanism: AbstractMechanism, alpha: Array) -> Array:
+    """Return the curve of concrete vectors in NumPy, with one table for each mechanism."""
+    if not (batch := mechanism.batch_shape):
+        table = mechanism.pair().loss_table(fineness=_FINENESS)
+        return _TablePair(table, *basic_guarantee(mechanism)).tradeoff(alpha)
+    shape = np.broadcast_shapes(batch, alpha.shape)
+    owners = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), shape)
+    alpha, result = xp.broadcast_to(alpha, shape), xp.empty(shape)
+    for number, index in enumerate(np.ndindex(batch)):
         own = owners == number
-        result[own] = _from_distribution(member(mechanism, largest.shape, index), alpha[own])
+        result[own] = _from_table(member(mechanism, batch, index), alpha[own])
     return result
 
 
@@ -47,7 +73,7 @@ def tradeoff(mechanism: AbstractMechanism, alpha: ArrayLike) -> Array:
 
     The test tries to tell two neighbouring inputs apart from one output. Perfect privacy gives
     1 - alpha. The result is rounded down. It is exact for a scalar sensitivity and for plain
-    Gaussian noise; for other vectors it is a lower bound, computed on the host.
+    Gaussian noise; for other vectors it is a lower bound, computed in NumPy.
 
     Args:
         mechanism: A mechanism, or a batch of them.
@@ -59,7 +85,7 @@ def tradeoff(mechanism: AbstractMechanism, alpha: ArrayLike) -> Array:
     Raises:
         ValueError: If ``alpha`` or a parameter is out of range. A traced one gives NaN instead.
         TypeError: If ``mechanism`` has no privacy guarantee, or if an argument is traced where the
-            curve is computed on the host.
+            curve is computed in NumPy.
 
     Examples:
         >>> import r2dpjax as r2
@@ -73,7 +99,9 @@ def tradeoff(mechanism: AbstractMechanism, alpha: ArrayLike) -> Array:
         return refuse_nan(nan_unless(_exact(mechanism, alpha), valid))
     if not is_concrete(mechanism, alpha):
         raise TypeError(
-            "the trade-off curve for a VectorSensitivity is computed on the host: call tradeoff "
+            "the trade-off curve for a VectorSensitivity is computed in NumPy: call tradeoff "
             "outside jit, grad and vmap"
         )
-    return refuse_nan(jnp.asarray(_from_distribution(mechanism, np.asarray(alpha))))
+    validate(mechanism)
+    with using_numpy(), trusted():
+        return refuse_nan(to_jax(_from_table(to_numpy(widen(mechanism)), alpha)))

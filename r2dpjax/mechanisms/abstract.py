@@ -6,14 +6,14 @@ import inspect
 from collections.abc import Iterator
 from typing import Any, ClassVar, NoReturn, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.exact.base import PrivacyMap, Sampler
 from r2dpjax.pairs import Pair
-from r2dpjax.pairs.profile import worse
+from r2dpjax.pairs.base import worse
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import Checked, Rule
-from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.kernels import in_jax, is_library_class, portable
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import Exact, Numeric, Shape
 
@@ -52,6 +52,8 @@ class AbstractMechanism(Checked):
         for hook in cls.guarantee_hooks:
             owners = [owner for owner in cls.__mro__ if hook in vars(owner)]
             if owners[0] is cls:
+                if hook.endswith("pair") and not is_library_class(cls):
+                    setattr(cls, hook, in_jax(vars(cls)[hook], jit=False))
                 if hook == "pair":  # so that not even a direct call is rounded to float32
                     setattr(cls, hook, float64(vars(cls)[hook]))
             elif not inspect.isabstract(owners[0]) and _replaces_part_of(cls, owners[0]):
@@ -137,10 +139,10 @@ def _replaces_part_of(subclass: type, parent: type) -> bool:
     )
 
 
-@kernel()
+@portable()
 def basic_guarantee(mechanism: AbstractMechanism) -> tuple[Array, Array]:
     """Return the (ε, δ) of one use at which δ is least: its largest loss and infinite mass."""
     pair = mechanism.pair()
     epsilon = worse(pair, lambda one: one.largest_loss())
     delta = worse(pair, lambda one: one.infinite_mass())
-    return jnp.broadcast_to(epsilon, mechanism.batch_shape), delta
+    return xp.broadcast_to(epsilon, mechanism.batch_shape), delta

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from r2dpjax.exact.base import Sampler
 from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.pairs import Pair
-from r2dpjax.pairs.worst_case import WorstCasePair
+from r2dpjax.pairs.three_point import WorstCasePair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import NON_NEGATIVE, Interval, parameter
 from r2dpjax.runtime.types import Numeric, Parameter, Shape
 
@@ -41,7 +42,7 @@ class ApproximateDP(AbstractMechanism):
         return jnp.broadcast_shapes(jnp.shape(self.epsilon), jnp.shape(self.delta))
 
     def pair(self) -> Pair:
-        return WorstCasePair(*jnp.broadcast_arrays(self.epsilon, self.delta))
+        return WorstCasePair(*xp.broadcast_arrays(self.epsilon, self.delta))
 
     def with_less_noise(self, factor: Numeric) -> Self:
         return dataclasses.replace(self, epsilon=self.epsilon * factor)

@@ -21,15 +21,16 @@ from r2dpjax.mechanisms.sensitivity import (
     refuse_l2,
     sensitivity_rules,
 )
-from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.numerics.roots import increasing_root
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.runtime.arrays import using_numpy, xp
+from r2dpjax.runtime.batches import batch_shape_of_fields
 from r2dpjax.runtime.checks import NOT_NAN, PROBABILITY, Rule, magnitude_rule
-from r2dpjax.runtime.kernels import kernel, sampler
+from r2dpjax.runtime.kernels import is_library_class, kernel, sampler
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike, Exact, Shape
 
@@ -185,7 +186,10 @@ class Mechanism(AbstractMechanism):
     @float64
     def batch_shape(self) -> Shape:
         """The shape of a batch of mechanisms, or () for a single one."""
-        noise = jax.eval_shape(lambda: self.log_tail(jnp.ones(()))).shape
+        if is_library_class(type(self)):  # its fields tell, which is far quicker than tracing
+            return batch_shape_of_fields(self)
+        with using_numpy(False):
+            noise = jax.eval_shape(lambda: self.log_tail(jnp.ones(()))).shape
         return jnp.broadcast_shapes(noise, *map(jnp.shape, jax.tree.leaves(self.sensitivity)))
 
     @abc.abstractmethod
@@ -219,7 +223,7 @@ class Mechanism(AbstractMechanism):
     @float64
     def pair(self) -> Pair:
         if isinstance(self.sensitivity, L2Sensitivity):
-            pair = self.entry_pair(jnp.asarray(self.sensitivity.l2))
+            pair = self.entry_pair(xp.asarray(self.sensitivity.l2))
             return pair if pair.is_gaussian else refuse_l2()
         change = bounds(self.sensitivity)
         if isinstance(self.sensitivity, VectorSensitivity):
@@ -251,9 +255,9 @@ class Mechanism(AbstractMechanism):
 
     def inverse_tail(self, log_tail: Array) -> Array:
         """Return the x > 0 at which `log_tail` has the given negative value."""
-        target = log(-log_tail)
+        target = jnp.log(-log_tail)
         log_x = increasing_root(
-            lambda y: log(-self.log_tail(jnp.exp(y))) - target,
+            lambda y: jnp.log(-self.log_tail(jnp.exp(y))) - target,
             guess=target + jnp.log(self.noise_scale()),
             low=-700.0,
             high=690.0,

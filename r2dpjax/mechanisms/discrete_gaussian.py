@@ -21,6 +21,7 @@ from r2dpjax.numerics.quadrature import leading
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.discrete_gaussian import DiscreteGaussianPair, SpreadDiscreteGaussian
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, parameter
 from r2dpjax.runtime.imports import tfd
 from r2dpjax.runtime.types import Numeric, Parameter, Shape
@@ -81,7 +82,7 @@ class DiscreteGaussian(IntegerMechanism):
         return dataclasses.replace(self, sigma=self.sigma / factor)
 
     def entry_pair(self, shift: Array) -> Pair:
-        return DiscreteGaussianPair(self.sigma, jnp.floor(shift))
+        return DiscreteGaussianPair(self.sigma, xp.floor(shift))
 
     def vector_pair(self, change: Change) -> Pair:
         count, rest = change.fullest()  # the longest change

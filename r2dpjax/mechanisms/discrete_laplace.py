@@ -15,7 +15,9 @@ from r2dpjax.mechanisms.sensitivity import SensitivityField, bounds, exact_bound
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
-from r2dpjax.pairs.discrete_laplace import DiscreteLaplacePair, SpreadDiscreteLaplace
+from r2dpjax.pairs.laplace import DiscreteLaplacePair
+from r2dpjax.pairs.spread import FullestSplitPair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, parameter
 from r2dpjax.runtime.types import Numeric, Parameter
 
@@ -57,11 +59,11 @@ class DiscreteLaplace(IntegerMechanism):
         return dataclasses.replace(self, epsilon=self.epsilon * factor)
 
     def entry_pair(self, shift: Array) -> Pair:
-        shift, l1 = jnp.floor(shift), bounds(self.sensitivity).l1
-        return DiscreteLaplacePair(self.epsilon * jnp.where(shift == l1, 1.0, shift / l1), shift)
+        shift, l1 = xp.floor(shift), bounds(self.sensitivity).l1
+        return DiscreteLaplacePair(self.epsilon * xp.where(shift == l1, 1.0, shift / l1), shift)
 
     def vector_pair(self, change: Change) -> Pair:
-        return SpreadDiscreteLaplace(self, whole_change(change), self.epsilon)
+        return FullestSplitPair(self, whole_change(change), self.epsilon)
 
     def exact_sampler(self) -> Sampler:
         return TwoSidedGeometric(self._exact_rate())

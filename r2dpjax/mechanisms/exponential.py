@@ -16,9 +16,9 @@ from r2dpjax.laws.linear_combination import scaled
 from r2dpjax.mechanisms import random_rate
 from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.pairs import Pair
-from r2dpjax.pairs.bounded_range import BoundedRangePair
-from r2dpjax.pairs.laplace_mixture import LAW_ROUNDING
+from r2dpjax.pairs.mixtures.entry import LAW_ROUNDING
 from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.pairs.three_point import BoundedRangePair
 from r2dpjax.runtime.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -29,7 +29,7 @@ from r2dpjax.runtime.checks import (
     parameter,
 )
 from r2dpjax.runtime.imports import tfd
-from r2dpjax.runtime.kernels import kernel, sampler
+from r2dpjax.runtime.kernels import in_jax, kernel, sampler
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike, Exact, Numeric, Parameter, Shape
 
@@ -149,6 +149,7 @@ class R2DPExponential(AbstractMechanism):
     def with_less_noise(self, factor: Numeric) -> Self:
         return dataclasses.replace(self, law=scaled(self.law, factor))
 
+    @in_jax
     def pair(self) -> Pair:
         # All candidates share one normalizer, so the losses lie in an interval of length ε.
         peak, low = (self.law.log_mgf(t) for t in (0.0, -self.sensitivity))

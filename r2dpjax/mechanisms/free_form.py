@@ -33,6 +33,7 @@ from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.pairs.shifted_table import ShiftedTablePair, most_shifts
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Interval, Rule, as_real, parameter
 from r2dpjax.runtime.derivatives import first_derivative_only
 from r2dpjax.runtime.tracing import array_module
@@ -92,11 +93,13 @@ class Tabulated(Mechanism):
 
     def with_length(self, length: int) -> Self:
         """Return the same noise, with cells of its tail written into a longer table."""
-        xp = array_module(self)
-        logs = xp.broadcast_to(self.log_weights, (*self.batch_shape, self.log_weights.shape[-1]))
+        library = array_module(self)
+        logs = library.broadcast_to(
+            self.log_weights, (*self.batch_shape, self.log_weights.shape[-1])
+        )
         steps = np.arange(1, length - logs.shape[-1] + 1)
-        tail = logs[..., -1:] - xp.asarray(self.decay)[..., None] * steps
-        return eqx.tree_at(lambda m: m.log_weights, self, xp.concatenate([logs, tail], -1))
+        tail = logs[..., -1:] - library.asarray(self.decay)[..., None] * steps
+        return eqx.tree_at(lambda m: m.log_weights, self, library.concatenate([logs, tail], -1))
 
     def __repr__(self) -> str:
         size = " × ".join(map(str, np.shape(self.log_weights)))
@@ -227,7 +230,7 @@ class FreeForm(Tabulated):
     def entry_pair(self, shift: Array) -> Pair:
         share = shift / bounds(self.sensitivity).linf * (1 + FEW_ULPS)
         return ShiftedTablePair(
-            self.cell_table(), jnp.clip(jnp.ceil(share * self.cells), 1, self.cells)
+            self.cell_table(), xp.clip(xp.ceil(share * self.cells), 1, self.cells)
         )
 
     def exact_sampler(self) -> Sampler:
@@ -295,7 +298,7 @@ class IntegerFreeForm(IntegerMechanism, Tabulated):
         return self.cell_table().first_with(log_tail - math.log(2))
 
     def entry_pair(self, shift: Array) -> Pair:
-        return ShiftedTablePair(self.cell_table(), jnp.floor(shift))
+        return ShiftedTablePair(self.cell_table(), xp.floor(shift))
 
     def exact_sampler(self) -> Sampler:
         return Cells(self.cell_table())

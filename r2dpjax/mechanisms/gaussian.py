@@ -22,6 +22,7 @@ from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.rounding import SMALLEST
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, parameter
 from r2dpjax.runtime.imports import tfd
 from r2dpjax.runtime.types import Numeric, Parameter, Shape
@@ -70,7 +71,7 @@ class Gaussian(Mechanism):
     def vector_pair(self, change: Change) -> Pair:
         # Only the change's Euclidean length matters, and the fullest split is the longest.
         count, rest = change.fullest()
-        length = jnp.sqrt(count + (rest / change.linf) ** 2)
+        length = xp.sqrt(count + (rest / change.linf) ** 2)
         return GaussianPair(self._in_deviations(change.linf) * length)
 
     def exact_sampler(self) -> Sampler:
@@ -80,7 +81,7 @@ class Gaussian(Mechanism):
         return zcdp_map(1 / rational(self.sigma))
 
     def _in_deviations(self, shift: Array) -> Array:
-        return jnp.maximum(shift / self.sigma, SMALLEST)
+        return xp.maximum(shift / self.sigma, SMALLEST)
 
 
 def zcdp_map(rate: Fraction) -> PrivacyMap:

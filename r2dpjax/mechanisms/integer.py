@@ -18,6 +18,7 @@ from r2dpjax.numerics.quadrature import leading, panels
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import NOT_NAN, PROBABILITY, Rule
 from r2dpjax.runtime.derivatives import nan_derivative
 from r2dpjax.runtime.kernels import kernel
@@ -43,7 +44,7 @@ def whole_rules(sensitivity: Sensitivity) -> Iterator[Rule]:
 
 def whole_change(change: Change) -> Change:
     """Tighten a change by the fact that an integer which moves does so by at least 1."""
-    return change._replace(l0=jnp.where(change.l0 <= change.l1, change.l0, change.l1))
+    return change._replace(l0=xp.where(change.l0 <= change.l1, change.l0, change.l1))
 
 
 class IntegerMechanism(Mechanism):

@@ -19,11 +19,11 @@ from r2dpjax.mechanisms.sensitivity import (
     exact_bounds,
     sensitivity_field,
 )
-from r2dpjax.numerics.logarithms import log1p
-from r2dpjax.numerics.threefry import key_for_many
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
-from r2dpjax.pairs.laplace import LaplacePair, SpreadLaplace
+from r2dpjax.pairs.laplace import LaplacePair
+from r2dpjax.pairs.spread import FullestSplitPair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, parameter
 from r2dpjax.runtime.imports import tfd
 from r2dpjax.runtime.types import Numeric, Parameter, Shape
@@ -72,10 +72,10 @@ class Laplace(Mechanism):
     def entry_pair(self, shift: Array) -> Pair:
         l1 = bounds(self.sensitivity).l1
         # XLA may divide by way of a reciprocal, and the whole change must cost epsilon exactly.
-        return LaplacePair(self.epsilon * jnp.where(shift == l1, 1.0, shift / l1), shift)
+        return LaplacePair(self.epsilon * xp.where(shift == l1, 1.0, shift / l1))
 
     def vector_pair(self, change: Change) -> Pair:
-        return SpreadLaplace(self, change, self.epsilon)
+        return FullestSplitPair(self, change, self.epsilon)
 
     def exact_sampler(self) -> Sampler:
         return ScaleMixture({self._exact_rate(): Fraction(1)})
@@ -88,7 +88,7 @@ class Laplace(Mechanism):
 
 
 def standard_laplace(key: Array, shape: Shape) -> Array:
-    """Draw Laplace noise of scale 1. Most of the time of TFP's own goes on a scalar logarithm."""
+    """Draw Laplace noise of scale 1, by inverting its distribution function."""
     uniform = tfd().Uniform(jnp.asarray(math.nextafter(-1, 0)), jnp.ones(()))
-    signed = uniform.sample(shape, seed=key_for_many(key, shape))
-    return -jnp.sign(signed) * log1p(-jnp.abs(signed))
+    signed = uniform.sample(shape, seed=key)
+    return -jnp.sign(signed) * jnp.log1p(-jnp.abs(signed))

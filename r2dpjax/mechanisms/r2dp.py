@@ -34,7 +34,8 @@ from r2dpjax.mechanisms.sensitivity import (
 )
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
-from r2dpjax.pairs.laplace_mixture import LaplaceMixturePair, SpreadLaplaceMixture
+from r2dpjax.pairs.mixtures.entry import LaplaceMixturePair
+from r2dpjax.pairs.mixtures.vector import SpreadLaplaceMixture
 from r2dpjax.runtime.checks import Rule
 from r2dpjax.runtime.types import Numeric, Shape
 

@@ -26,11 +26,10 @@ from r2dpjax.mechanisms.sensitivity import (
 )
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
-from r2dpjax.pairs.mixture import GaussianMixturePair
-from r2dpjax.pairs.spread_mixture import SpreadMixture
+from r2dpjax.pairs.mixtures.entry import GaussianMixturePair
+from r2dpjax.pairs.mixtures.vector import SpreadMixture
 from r2dpjax.runtime.checks import Rule
 from r2dpjax.runtime.imports import tfd
-from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import Numeric, Shape
 
 
@@ -63,13 +62,6 @@ class R2DPGaussian(Mechanism):
 
     def __check_init__(self) -> None:
         random_rate.check_law(self.law)
-
-    @property
-    @float64
-    def batch_shape(self) -> Shape:
-        """The shape of a batch of mechanisms, or () for a single one."""
-        shapes = map(jnp.shape, jax.tree.leaves(self.sensitivity))
-        return jnp.broadcast_shapes(self.law.batch_shape, *shapes)
 
     def noise_scale(self) -> Array:
         return math.sqrt(math.pi / 2) / mean_rate(self.law)

@@ -15,8 +15,9 @@ from r2dpjax.exact.selection import Response
 from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.three_point import ThreePointPair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, Checked, Rule, as_real, check_count, parameter
-from r2dpjax.runtime.kernels import kernel, sampler
+from r2dpjax.runtime.kernels import portable, sampler
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike, Exact, Numeric, Parameter, Shape
 
@@ -54,14 +55,14 @@ class RandomizedResponse(AbstractMechanism):
         """The shape of a batch of mechanisms, or () for a single one."""
         return jnp.shape(self.epsilon)
 
-    @kernel()
+    @portable()
     def truth_probability(self) -> Array:
         """Return the chance that a report is the true category.
 
         Returns:
             e^ε / (e^ε + categories - 1), of shape ``batch_shape``.
         """
-        return jax.nn.sigmoid(self.epsilon - math.log(self.categories - 1))
+        return xp.expit(self.epsilon - math.log(self.categories - 1))
 
     @float64
     def sample(self, key: Array, values: ArrayLike, shape: Shape = ()) -> Array:

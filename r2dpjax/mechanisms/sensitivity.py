@@ -6,10 +6,10 @@ from fractions import Fraction
 from typing import Any, NoReturn, TypeAlias
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.pairs.change import Change
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import (
     POSITIVE,
     POSITIVE_OR_INF,
@@ -143,12 +143,12 @@ def sensitivity_rules(value: Sensitivity) -> Iterator[Rule]:
 def bounds(sensitivity: Sensitivity) -> Change:
     """Read a scalar or vector sensitivity in one form."""
     if not isinstance(sensitivity, VectorSensitivity):
-        value = jnp.asarray(sensitivity)
-        return Change(jnp.ones(()), value, value)
-    l0, linf, l1 = map(jnp.asarray, (sensitivity.l0, sensitivity.linf, sensitivity.l1))
-    linf = jnp.where(linf <= l1, linf, l1)
+        value = xp.asarray(sensitivity)
+        return Change(xp.ones(()), value, value)
+    l0, linf, l1 = map(xp.asarray, (sensitivity.l0, sensitivity.linf, sensitivity.l1))
+    linf = xp.where(linf <= l1, linf, l1)
     capped = l0 * linf <= l1
-    return Change(l0, linf, jnp.where(capped, jnp.where(capped, l0, 1.0) * linf, l1))
+    return Change(l0, linf, xp.where(capped, xp.where(capped, l0, 1.0) * linf, l1))
 
 
 def exact_bounds(sensitivity: Sensitivity) -> tuple[float, Fraction, Fraction]:

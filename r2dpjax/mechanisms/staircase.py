@@ -34,6 +34,7 @@ from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.three_point import ThreePointPair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Rule, as_real, parameter
 from r2dpjax.runtime.derivatives import first_derivative_only
 from r2dpjax.runtime.tracing import array_module
@@ -90,8 +91,7 @@ class Staircase(Mechanism):
         self.sensitivity = sensitivity = as_sensitivity(sensitivity)
         if step is None:
             entries = sensitivity.l0 if isinstance(sensitivity, VectorSensitivity) else 1.0
-            xp = array_module(epsilon, entries)
-            odds = xp.exp(-abs(epsilon) / entries / 2)
+            odds = array_module(epsilon, entries).exp(-abs(epsilon) / entries / 2)
             step = odds / (1 + odds)
         self.step = step
 
@@ -102,8 +102,8 @@ class Staircase(Mechanism):
     def _geometry(self) -> _Geometry:
         l0, period, _ = bounds(self.sensitivity)
         epsilon = self.epsilon / l0
-        ratio = jnp.exp(-epsilon)
-        step = jnp.where(self.step == 0, 1.0, self.step)  # the same density
+        ratio = xp.exp(-epsilon)
+        step = xp.where(self.step == 0, 1.0, self.step)  # the same density
         return _Geometry(epsilon, period, step, ratio, step + (1 - step) * ratio)
 
     def log_density(self, x: Array) -> Array:
@@ -177,8 +177,8 @@ class Staircase(Mechanism):
         # The loss is positive within one shift of each fall, or on the whole top stair if shorter.
         s = self._geometry()
         part = shift / s.period
-        top = jnp.where(2 * s.step < part, 2 * s.step, part)
-        mass = (top * -jnp.expm1(-s.epsilon) + part * s.ratio) / (2 * s.area)
+        top = xp.where(2 * s.step < part, 2 * s.step, part)
+        mass = (top * -xp.expm1(-s.epsilon) + part * s.ratio) / (2 * s.area)
         return ThreePointPair(mass, s.epsilon)
 
     def vector_pair(self, change: Change) -> Pair:
@@ -212,4 +212,4 @@ class _SpreadStairs(SpreadPair):
 
     def renyi(self, t: Array) -> Array:
         l0, _, l1 = self.change  # the divergence is concave in the shift
-        return l0 * jnp.maximum(self.noise.entry_pair(l1 / l0).renyi(t), SMALLEST)
+        return l0 * xp.maximum(self.noise.entry_pair(l1 / l0).renyi(t), SMALLEST)

@@ -11,6 +11,7 @@ from r2dpjax.exact.base import Sampler
 from r2dpjax.mechanisms.abstract import AbstractMechanism
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.subsampled import LEAST_PROBABILITY, subsampled
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import PROBABILITY, Rule, check_type, magnitude_rule, parameter
 from r2dpjax.runtime.tracing import is_traced
 from r2dpjax.runtime.types import Numeric, Parameter, Shape
@@ -53,7 +54,7 @@ class Subsampled(AbstractMechanism):
 
     def pair(self) -> Pair:
         return subsampled(
-            self.mechanism.pair(), jnp.broadcast_to(self.probability, self.batch_shape)
+            self.mechanism.pair(), xp.broadcast_to(self.probability, self.batch_shape)
         )
 
     def accounting_rules(self) -> Iterator[Rule]:

@@ -33,6 +33,7 @@ from r2dpjax.pairs.base import Pair, SymmetricPair
 from r2dpjax.pairs.change import Change
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import POSITIVE, Interval, Rule, parameter
 from r2dpjax.runtime.types import Exact, Numeric, Parameter, Shape
 
@@ -135,12 +136,12 @@ class TruncatedLaplace(Mechanism):
     def entry_pair(self, shift: Array) -> Pair:
         l0, linf, _ = bounds(self.sensitivity)
         widest = self.epsilon / l0
-        loss = widest * jnp.where(shift == linf, 1.0, shift / linf)
+        loss = widest * xp.where(shift == linf, 1.0, shift / linf)
         # The outputs that a neighbour cannot give have a mass in proportion to e^loss - 1.
-        share = jnp.exp(loss - widest) * expm1(-loss) / expm1(-widest)
-        share = jnp.where(shift == linf, 1.0, share * (1 + LOGARITHM_ROUNDING))
+        share = xp.exp(loss - widest) * expm1(-loss) / expm1(-widest)
+        share = xp.where(shift == linf, 1.0, share * (1 + LOGARITHM_ROUNDING))
         # A mass that XLA flushed to 0 would pass for pure DP.
-        return _TruncatedPair(loss, jnp.maximum(self.delta / l0 * share, np.finfo(float).tiny))
+        return _TruncatedPair(loss, xp.maximum(self.delta / l0 * share, np.finfo(float).tiny))
 
     def vector_pair(self, change: Change) -> Pair:
         return _TruncatedVector(self, change, self.epsilon)

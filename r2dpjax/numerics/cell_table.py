@@ -4,12 +4,15 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.special import expm1
+from r2dpjax.runtime.arrays import (
+    fori_loop,
+    stop_gradient,
+    xp,
+)
 from r2dpjax.runtime.types import Shape
 
 
@@ -33,8 +36,8 @@ class CellTable(NamedTuple):
     @property
     def batch_shape(self) -> Shape:
         """The shape of a batch of tables."""
-        shapes = self.log_weights.shape[:-1], jnp.shape(self.decay), jnp.shape(self.centred)
-        return jnp.broadcast_shapes(*shapes)
+        shapes = self.log_weights.shape[:-1], np.shape(self.decay), np.shape(self.centred)
+        return np.broadcast_shapes(*shapes)
 
     def fall(self, cell: Array, other: Array) -> tuple[Array, Array]:
         """Return two terms, each accurate to rounding, whose sum is log P(cell)/P(other)."""
@@ -47,10 +50,10 @@ class CellTable(NamedTuple):
 
     def listed_logs(self) -> Array:
         """Return `log_probability` of the entries, along the last axis."""
-        top = jax.lax.stop_gradient(self.log_weights.max(-1, keepdims=True))
+        top = stop_gradient(self.log_weights.max(-1, keepdims=True))
         logs = self._with_tail(self.log_weights - top)
         doubled = (np.arange(self.length + 1) >= self.centred[..., None]) * math.log(2)
-        return self.log_weights - top - logsumexp(logs + doubled, axis=-1, keepdims=True)
+        return self.log_weights - top - xp.logsumexp(logs + doubled, axis=-1, keepdims=True)
 
     def log_beyond(self, cell: Array) -> Array:
         """Return the log-probability of the cells past this one, on one side."""
@@ -58,18 +61,16 @@ class CellTable(NamedTuple):
 
     def first_with(self, log_beyond: Array) -> Array:
         """Return the first cell whose `log_beyond` is at most this."""
-        listed = jax.lax.stop_gradient(self._listed_beyond())
+        listed = stop_gradient(self._listed_beyond())
 
         def halve(step: int, cell: Array) -> Array:
             stride = 1.0 * (1 << (self.length.bit_length() - 1 - step))
-            return jnp.where(
-                self._read(listed, cell + stride - 1) > log_beyond, cell + stride, cell
-            )
+            return xp.where(self._read(listed, cell + stride - 1) > log_beyond, cell + stride, cell)
 
-        start = jnp.zeros(jnp.broadcast_shapes(self.batch_shape, jnp.shape(log_beyond)))
-        inside = jax.lax.fori_loop(0, self.length.bit_length(), halve, start)
-        outside = jnp.ceil((listed[..., -1] - log_beyond) / self.decay)
-        return jax.lax.stop_gradient(jnp.where(outside <= 0, inside, self.length - 1 + outside))
+        start = xp.zeros(np.broadcast_shapes(self.batch_shape, np.shape(log_beyond)))
+        inside = fori_loop(0, self.length.bit_length(), halve, start)
+        outside = xp.ceil((listed[..., -1] - log_beyond) / self.decay)
+        return stop_gradient(xp.where(outside <= 0, inside, self.length - 1 + outside))
 
     def _listed_beyond(self) -> Array:
         logs = self._with_tail(self.listed_logs())[..., 1:]
@@ -77,14 +78,14 @@ class CellTable(NamedTuple):
 
     def _with_tail(self, logs: Array) -> Array:
         """Append the log of the tail's sum."""
-        tail = (logs[..., -1] - self.decay - jnp.log(-expm1(-self.decay)))[..., None]
-        return jnp.concatenate([jnp.broadcast_to(logs, (*tail.shape[:-1], self.length)), tail], -1)
+        tail = (logs[..., -1] - self.decay - xp.log(-expm1(-self.decay)))[..., None]
+        return xp.concatenate([xp.broadcast_to(logs, (*tail.shape[:-1], self.length)), tail], -1)
 
     def _past_end(self, cell: Array) -> Array:
-        return jnp.maximum(cell - (self.length - 1), 0.0)
+        return xp.maximum(cell - (self.length - 1), 0.0)
 
     def _read(self, entries: Array, cell: Array) -> Array:
         """Return each table's own entry for a cell, or its last one."""
-        starts = self.length * jnp.arange(math.prod(entries.shape[:-1])).reshape(entries.shape[:-1])
-        place = starts + jnp.clip(cell, 0, self.length - 1).astype(int)
-        return jnp.ravel(entries).at[place].get(mode="clip")
+        starts = self.length * xp.arange(math.prod(entries.shape[:-1])).reshape(entries.shape[:-1])
+        place = starts + xp.clip(cell, 0, self.length - 1).astype(int)
+        return xp.take(xp.ravel(entries), place, mode="clip")

@@ -2,13 +2,15 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from r2dpjax.numerics.mills import log_mills
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import EVEN_BERNOULLI
+from r2dpjax.runtime.arrays import (
+    xp,
+)
 
 _TERMS = 96
 _WIDE, _STEEP = 10.0, 0.45
@@ -24,28 +26,28 @@ of the one before."""
 
 def log_total(sigma: Array) -> Array:
     """Return the log of the sum of e^(-k²/2σ²) over all integers."""
-    return jnp.log1p(2 * jnp.exp(_log_sum_from(sigma, jnp.ones(()))))
+    return xp.log1p(2 * xp.exp(_log_sum_from(sigma, xp.ones(()))))
 
 
 def log_at_least(sigma: Array, k: Array) -> Array:
     """Return log P(X >= k) for a whole k, with relative accuracy in the right tail."""
-    upper = _log_sum_from(sigma, jnp.where(k > 0, k, 1 - k)) - log_total(sigma)
-    return jnp.where(k > 0, upper, jnp.log1p(-jnp.exp(upper)))
+    upper = _log_sum_from(sigma, xp.where(k > 0, k, 1 - k)) - log_total(sigma)
+    return xp.where(k > 0, upper, xp.log1p(-xp.exp(upper)))
 
 
 def _log_sum_from(sigma: Array, k: Array) -> Array:
-    sigma, k = jnp.broadcast_arrays(sigma, k)
+    sigma, k = xp.broadcast_arrays(sigma, k)
     direct = (sigma < _WIDE) | (k / sigma > _STEEP * sigma)
     steps = leading(np.arange(1.0, _TERMS), k.ndim) / sigma
-    summed = jnp.log1p(jnp.exp(-steps * (k / sigma + steps / 2)).sum(0)) - (k / sigma) ** 2 / 2
+    summed = xp.log1p(xp.exp(-steps * (k / sigma + steps / 2)).sum(0)) - (k / sigma) ** 2 / 2
 
-    sigma = jnp.where(direct, _WIDE, sigma)
-    z = jnp.where(direct, 0.0, k - 0.5) / sigma
+    sigma = xp.where(direct, _WIDE, sigma)
+    z = xp.where(direct, 0.0, k - 0.5) / sigma
     # Hermite polynomials of degrees 2n and 2n + 1, each over that power of σ.
-    even, odd, series = jnp.ones_like(z), z / sigma, jnp.zeros_like(z)
+    even, odd, series = xp.ones_like(z), z / sigma, xp.zeros_like(z)
     for n, coefficient in enumerate(_MIDPOINT_SERIES):
-        series += coefficient * odd
+        series = series + coefficient * odd
         even = (z * odd - (2 * n + 1) * even / sigma) / sigma
         odd = (z * even - (2 * n + 2) * odd / sigma) / sigma
-    integrated = jnp.log(sigma * jnp.exp(log_mills(z)) + series) - z * z / 2
-    return jnp.where(direct, summed, integrated)
+    integrated = xp.log(sigma * xp.exp(log_mills(z)) + series) - z * z / 2
+    return xp.where(direct, summed, integrated)

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.numerics.logarithms import log, log1p
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.runtime.derivatives import with_derivative
 from r2dpjax.runtime.types import Numeric
@@ -96,8 +95,8 @@ def gaussian_piece_log_mgf(
     stretch = jnp.where(same, 1.0, tilted.length) / jnp.where(same, 1.0, base.length)
     moved = tilted.mode - base.mode
     peak = t * tilted.mode - moved * (alpha + base.mode + moved / 2)
-    rest = log1p(jnp.where(weak, ratio, ratio - 1))
-    return peak + rest + (2 if size_biased else 1) * log(stretch)
+    rest = jnp.log1p(jnp.where(weak, ratio, ratio - 1))
+    return peak + rest + (2 if size_biased else 1) * jnp.log(stretch)
 
 
 def gaussian_piece_log_mass(alpha: Array, width: Array) -> Array:

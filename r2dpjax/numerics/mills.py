@@ -8,9 +8,10 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erf, erfc, wofz
+from jax.scipy.special import erfc, wofz
 
 from r2dpjax.numerics.special import elementwise
+from r2dpjax.runtime.arrays import xp
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _FAR = 12.0
@@ -19,7 +20,7 @@ _DEPTH = 12
 
 def _fraction(z: Array) -> Array:
     """Return 1/R(z) - z for |z| >= _FAR."""
-    rest = jnp.zeros_like(z)
+    rest = xp.zeros_like(z)
     for n in range(_DEPTH, 0, -1):
         rest = n / (z + rest)
     return rest
@@ -28,24 +29,24 @@ def _fraction(z: Array) -> Array:
 def log_survival(z: Array) -> Array:
     """Return log P(Z > z) for any real z."""
     far = z > _FAR
-    large = jnp.where(far, z, _FAR)
-    tail = -large * large / 2 - LOG_ROOT_TWO_PI - jnp.log(large + _fraction(large))
-    return jnp.where(far, tail, jnp.log(erfc(jnp.where(far, 0.0, z) / math.sqrt(2)) / 2))
+    large = xp.where(far, z, _FAR)
+    tail = -large * large / 2 - LOG_ROOT_TWO_PI - xp.log(large + _fraction(large))
+    return xp.where(far, tail, xp.log(xp.erfc(xp.where(far, 0.0, z) / math.sqrt(2)) / 2))
 
 
 def log_two_sided(z: Array) -> Array:
     """Return log P(|Z| > z) for z >= 0, with relative accuracy near 0 as well."""
     small = z < 0.7
-    near = jnp.log1p(-erf(jnp.where(small, z, 0.0) / math.sqrt(2)))
-    return jnp.where(small, near, math.log(2) + log_survival(z))
+    near = xp.log1p(-xp.erf(xp.where(small, z, 0.0) / math.sqrt(2)))
+    return xp.where(small, near, math.log(2) + log_survival(z))
 
 
 def log_mills(z: Array) -> Array:
     """Return log R(z) for any real z."""
     far = z > _FAR
-    large, rest = jnp.where(far, z, _FAR), jnp.where(far, 0.0, z)
-    direct = jnp.log(erfc(rest / math.sqrt(2)) / 2) + rest * rest / 2 + LOG_ROOT_TWO_PI
-    return jnp.where(far, -jnp.log(large + _fraction(large)), direct)
+    large, rest = xp.where(far, z, _FAR), xp.where(far, 0.0, z)
+    direct = xp.log(xp.erfc(rest / math.sqrt(2)) / 2) + rest * rest / 2 + LOG_ROOT_TWO_PI
+    return xp.where(far, -xp.log(large + _fraction(large)), direct)
 
 
 @elementwise

@@ -1,16 +1,26 @@
 """Elementwise roots of increasing functions, with implicit derivatives of every order."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from r2dpjax.runtime.arrays import (
+    fori_loop,
+    on_numpy,
+    stop_gradient,
+    using_numpy,
+    while_loop,
+    xp,
+)
 from r2dpjax.runtime.derivatives import with_derivative
-from r2dpjax.runtime.tracing import is_traced
-from r2dpjax.runtime.types import Numeric
+from r2dpjax.runtime.tracing import is_concrete
+from r2dpjax.runtime.types import Numeric, Shape
 
 Function = Callable[[Array], Array]
 
@@ -21,6 +31,7 @@ _NEAR_ZERO = 1e-6
 """A tiny step means convergence only at a value this small. Elsewhere it means a jump."""
 
 _MOST_STEPS = 140
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def implicit(residual: Function, root: Array) -> Array:
@@ -29,6 +40,8 @@ def implicit(residual: Function, root: Array) -> Array:
     They follow from the implicit function theorem. Unlike `jax.lax.custom_root`, this traces no
     derivative until one is asked for, and stays right inside `jax.lax.scan`.
     """
+    if on_numpy():
+        return root
     root = jax.lax.stop_gradient(root)
     return _root_of(jax.make_jaxpr(residual)(root), root)
 
@@ -63,26 +76,26 @@ class _Search(NamedTuple):
 
 def _advance(s: _Search, value: Array, tolerance: float) -> _Search:
     below = value < 0
-    low, high = jnp.where(below, s.x, s.low), jnp.where(below, s.high, s.x)
-    slope = jnp.where(s.step == 0, 1.0, (value - s.last_value) / (s.x - s.last_x))
-    move = jnp.where(value == 0, 0.0, -value / slope)
-    resolution = tolerance * jnp.maximum(1.0, jnp.abs(s.x))
-    converged = (jnp.abs(move) <= resolution) & (jnp.abs(value) < _NEAR_ZERO)
+    low, high = xp.where(below, s.x, s.low), xp.where(below, s.high, s.x)
+    slope = xp.where(s.step == 0, 1.0, (value - s.last_value) / (s.x - s.last_x))
+    move = xp.where(value == 0, 0.0, -value / slope)
+    resolution = tolerance * xp.maximum(1.0, xp.abs(s.x))
+    converged = (xp.abs(move) <= resolution) & (xp.abs(value) < _NEAR_ZERO)
     inside = (s.x + move > low) & (s.x + move < high)
-    shrinking = (s.step < 8) | (jnp.abs(move) < 0.6 * s.last_move)
+    shrinking = (s.step < 8) | (xp.abs(move) < 0.6 * s.last_move)
     reach = 2.0 ** (s.step + 1.0)
     secant = converged | (inside & shrinking & (s.step < 60))
-    move = jnp.clip(jnp.where(secant, move, (low + high) / 2 - s.x), -reach, reach)
+    move = xp.clip(xp.where(secant, move, (low + high) / 2 - s.x), -reach, reach)
     done = s.done | converged | ~(high - low > resolution)
-    x = jnp.where(s.done, s.x, s.x + move)
-    slope = jnp.where(s.done, s.slope, slope)
-    return _Search(s.step + 1, x, low, high, s.x, value, jnp.abs(move), slope, done)
+    x = xp.where(s.done, s.x, s.x + move)
+    slope = xp.where(s.done, s.slope, slope)
+    return _Search(s.step + 1, x, low, high, s.x, value, xp.abs(move), slope, done)
 
 
 def _start(guess: Array, low: Numeric, high: Numeric) -> _Search:
-    guess, low, high = jax.lax.stop_gradient(jnp.broadcast_arrays(guess, 1.0 * low, 1.0 * high))
-    x = jnp.clip(guess, low, high)
-    return _Search(jnp.zeros((), int), x, low, high, x, x, x, x, jnp.isnan(x))
+    guess, low, high = stop_gradient(xp.broadcast_arrays(guess, 1.0 * low, 1.0 * high))
+    x = xp.clip(guess, low, high)
+    return _Search(xp.zeros((), int), x, low, high, x, x, x, x, xp.isnan(x))
 
 
 def _unfinished(s: _Search) -> Array:
@@ -106,10 +119,10 @@ def find_root_and_slope(
     function: Function, guess: Array, low: Numeric, high: Numeric, tolerance: float
 ) -> tuple[Array, Array]:
     """Return `find_root`'s result, and the slope of its last secant."""
-    end = jax.lax.while_loop(
+    end = while_loop(
         _unfinished, lambda s: _advance(s, function(s.x), tolerance), _start(guess, low, high)
     )
-    return jax.lax.stop_gradient((end.x, end.slope))
+    return stop_gradient((end.x, end.slope))
 
 
 def find_root_and_result(
@@ -127,12 +140,12 @@ def find_root_and_result(
     def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         search, last = state
         value, result = function(search.x)
-        last = jnp.where(search.done | jnp.isnan(result), last, result)
+        last = xp.where(search.done | xp.isnan(result), last, result)
         return _advance(search, value, tolerance), last
 
-    state = _start(guess, low, high), jnp.full(jnp.shape(guess), jnp.nan)
-    end, result = jax.lax.while_loop(lambda state: _unfinished(state[0]), advance, state)
-    return jax.lax.stop_gradient((end.x, result))
+    state = _start(guess, low, high), xp.full(np.shape(guess), xp.nan)
+    end, result = while_loop(lambda state: _unfinished(state[0]), advance, state)
+    return stop_gradient((end.x, result))
 
 
 def increasing_root(
@@ -151,25 +164,44 @@ def last_below(function: Function, guess: Array, low: float, high: float, slack:
     """Find the last x at which an elementwise increasing function is at most 0.
 
     It was seen to be so at the result: within ``slack`` of 0, or else just before a jump. The
-    result is NaN if there is no crossing in ``[low, high]``. Outside jit the loop runs in Python,
-    so ``function`` gets concrete values and compiles nothing of its own. There are no derivatives.
+    result is NaN if there is no crossing in ``[low, high]``. Outside jit the search runs in
+    NumPy, so ``function`` gets concrete values. There are no derivatives.
     """
+    concrete = is_concrete(guess)
 
     def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         search, found = state
-        return _advance_below(search, found, function(search.x), slack)
+        with using_numpy(False):  # the function chooses its own library
+            value = function(search.x)
+        value = xp.asarray(value)
+        holds = value <= 0
+        aimed = xp.where(holds & (value >= -slack), 0.0, value + slack / 2)
+        return _advance(search, aimed, slack / 1000), xp.where(
+            holds & ~search.done, search.x, found
+        )
 
-    state = _start(guess, low, high), jnp.full(jnp.shape(guess), jnp.nan)
-    if is_traced(state):
-        state = jax.lax.while_loop(lambda state: _unfinished(state[0]), advance, state)
-    else:
-        while _unfinished(state[0]):
-            state = advance(state)
-    return jax.lax.stop_gradient(jnp.where(state[1] < high - 1, state[1], jnp.nan))
+    with using_numpy(concrete):
+        state = _start(guess, low, high), xp.full(np.shape(guess), xp.nan)
+        found = while_loop(lambda state: _unfinished(state[0]), advance, state)[1]
+        return stop_gradient(xp.where(found < high - 1, found, xp.nan))
 
 
-@jax.jit
-def _advance_below(s: _Search, found: Array, value: Array, slack: float) -> tuple[_Search, Array]:
-    holds = value <= 0
-    aimed = jnp.where(holds & (value >= -slack), 0.0, value + slack / 2)
-    return _advance(s, aimed, slack / 1000), jnp.where(holds & ~s.done, s.x, found)
+def find_peak(function: Function, shape: Shape, tolerance: float) -> Array:
+    """Find where on [0, 1] an elementwise unimodal function is largest, without derivatives.
+
+    This is golden-section search, which is as accurate at a corner as at a smooth peak. A tie
+    moves it toward 1.
+    """
+
+    def narrow(step: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        # The peak lies between `near` and `far`, and `best` is closer to `near`.
+        near, far, best, height = state
+        trial = best + (1 - _GOLDEN) * (far - best)
+        value = function(trial)
+        better = xp.where(trial > best, value >= height, value > height) | (step == 0)
+        ends = xp.where(better, best, trial), xp.where(better, far, near)
+        return *ends, xp.where(better, trial, best), xp.where(better, value, height)
+
+    zero = xp.zeros(shape)
+    steps = math.ceil(math.log(tolerance) / math.log(_GOLDEN)) + 1
+    return stop_gradient(fori_loop(0, steps, narrow, (zero, zero + 1, zero, zero))[2])  # type: ignore[arg-type]

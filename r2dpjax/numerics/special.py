@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.numerics.logarithms import log, log1p
+from r2dpjax.runtime.arrays import on_numpy, stop_gradient, xp
 from r2dpjax.runtime.derivatives import with_derivative
 from r2dpjax.runtime.types import Numeric
 
@@ -37,7 +37,7 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     total: Numeric = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
-    return jnp.asarray(total)
+    return xp.asarray(total)
 
 
 def elementwise(function: Callable[[Array], Array], orders: int = 2) -> Callable[[Numeric], Array]:
@@ -51,26 +51,26 @@ def elementwise(function: Callable[[Array], Array], orders: int = 2) -> Callable
     wrapped = jax.custom_jvp(function)
     slope = elementwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1], orders - 1)
     wrapped.defjvp(lambda xs, tangents: (wrapped(xs[0]), tangents[0] * slope(xs[0])))
-    return wrapped
+    return lambda x: function(xp.asarray(x)) if on_numpy() else wrapped(x)
 
 
 @elementwise
 def log_exprel(x: Array) -> Array:
     """Return log((e^x - 1) / x), the log-MGF of the uniform law on [0, 1]."""
-    small = jnp.abs(x) < 0.7
-    near = jnp.where(small, x, 0.0)
-    far = jnp.where(small, 1.0, jnp.abs(x))
+    small = xp.abs(x) < 0.7
+    near = xp.where(small, x, 0.0)
+    far = xp.where(small, 1.0, xp.abs(x))
     series = near / 2 + near * near * horner(_LOG_SINHC, near * near)
-    direct = jnp.where(x > 0, x, 0.0) + log1p(-jnp.exp(-far)) - log(far)
-    return jnp.where(small, series, direct)
+    direct = xp.where(x > 0, x, 0.0) + xp.log1p(-xp.exp(-far)) - xp.log(far)
+    return xp.where(small, series, direct)
 
 
 def log_sinhc(x: Array) -> Array:
     """Return log(sinh(x) / x) for x >= 0, with relative accuracy near 0."""
     small = x < 0.35
-    square, far = jnp.where(small, 2 * x, 0.0) ** 2, jnp.where(small, 1.0, x)
-    direct = far + jnp.log1p(-jnp.exp(-2 * far)) - jnp.log(2 * far)
-    return jnp.where(small, square * horner(_LOG_SINHC, square), direct)
+    square, far = xp.where(small, 2 * x, 0.0) ** 2, xp.where(small, 1.0, x)
+    direct = far + xp.log1p(-xp.exp(-2 * far)) - xp.log(2 * far)
+    return xp.where(small, square * horner(_LOG_SINHC, square), direct)
 
 
 def computed_once(x: Array) -> Array:
@@ -80,7 +80,7 @@ def computed_once(x: Array) -> Array:
 
 def expm1(x: Numeric) -> Array:
     """Return e^x - 1. JAX derives its own as 1 + expm1(x), which is 0 below x = -37."""
-    return with_derivative(jnp.expm1(jax.lax.stop_gradient(x)), _expm1_tangent, x)
+    return with_derivative(xp.expm1(stop_gradient(x)), _expm1_tangent, x)
 
 
 def _expm1_tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
@@ -115,7 +115,7 @@ def log_mix(probs: Sequence[Numeric], logs: Sequence[Numeric]) -> Array:
     total = sum(p * jnp.exp(jnp.minimum(x - shift, 700.0)) for p, x in terms)
     result = jnp.where(
         small,
-        log1p(jnp.where(small, excess, 0.0)),
-        shift + log(jnp.where(finite, total, 1.0)),
+        jnp.log1p(jnp.where(small, excess, 0.0)),
+        shift + jnp.log(jnp.where(finite, total, 1.0)),
     )
     return jnp.where(finite, result, top)

@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from r2dpjax.runtime.arrays import (
+    xp,
+)
 
 _FINE_BLOCKS = 12
 
@@ -25,9 +28,9 @@ class Change(NamedTuple):
 
         This split is the worst for every cost that is a sum of convex functions of the shifts.
         """
-        count = jnp.floor(self.l1 / self.linf)
+        count = xp.floor(self.l1 / self.linf)
         rest = self.l1 - count * self.linf
-        return count, jnp.where(rest > 0, rest, 0.0)
+        return count, xp.where(rest > 0, rest, 0.0)
 
     def largest_shifts(self, entries: float) -> Iterator[tuple[float, float]]:
         """Yield shifts, with counts, that cover the ``entries`` largest of any concrete change.

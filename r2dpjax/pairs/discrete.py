@@ -1,17 +1,18 @@
 """Two distributions on finitely many outputs."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs import renyi
-from r2dpjax.pairs.atoms import Atoms, Entries
 from r2dpjax.pairs.base import Pair
-from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, refuse_nan
+from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
+from r2dpjax.runtime.arrays import (
+    stop_gradient,
+    xp,
+)
 from r2dpjax.runtime.checks import as_real, nan_unless
 from r2dpjax.runtime.types import ArrayLike, Numeric
 
@@ -54,40 +55,36 @@ class DiscretePair(Pair):
         return DiscretePair(self.q, self.p)
 
     def largest_loss(self) -> Array:
-        return jnp.maximum(self._finite_losses(0)[0].max(0), 0.0)
+        return xp.maximum(self._finite_losses(0)[0].max(0), 0.0)
 
     def infinite_mass(self) -> Array:
         p, q = self._tables(0)
-        terms = jnp.where(q > 0, 0.0 * q, p)
+        terms = xp.where(q > 0, 0.0 * q, p)
         # A single term is exact, so that a mechanism meets the very δ that it was built for.
-        return terms.sum(0) * (1 + FEW_ULPS * jnp.maximum((terms > 0).sum(0) - 1, 0))
+        return terms.sum(0) * (1 + FEW_ULPS * xp.maximum((terms > 0).sum(0) - 1, 0))
 
     def delta(self, epsilon: Array) -> Array:
-        loss, mass = self._finite_losses(jnp.ndim(epsilon))
-        finite = (mass * -expm1(jnp.minimum(epsilon - loss, 0.0))).sum(0)
+        loss, mass = self._finite_losses(np.ndim(epsilon))
+        finite = (mass * -expm1(xp.minimum(epsilon - loss, 0.0))).sum(0)
         return (1 + FORMULA_ROUNDING) * (finite + self.infinite_mass())
 
     def renyi(self, t: Array) -> Array:
         return renyi.of_table(t, self.loss_table())
 
-    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE, fineness: int = 1) -> LossTable:
         loss, mass = self._finite_losses(0, outward=True)
         log_mass = log_or_minus_inf(mass)
         # Raising the weight by more than the loss was moved keeps both probabilities rounded up.
-        size = 1 + abs(loss) - 2 * jnp.where(mass > 0, log_mass, 0.0)
-        log_weight = log_mass - jnp.where(loss < 0, loss, 0.0) + stop_gradient(3 * FEW_ULPS * size)
+        size = 1 + abs(loss) - 2 * xp.where(mass > 0, log_mass, 0.0)
+        log_weight = log_mass - xp.where(loss < 0, loss, 0.0) + stop_gradient(3 * FEW_ULPS * size)
         infinite = self.infinite_mass(), self.swapped().infinite_mass()
         return LossTable.of(loss, log_weight, infinite)
 
-    def loss_distribution(self, log_negligible: float) -> Entries:
-        loss, mass = refuse_nan(np.array(self._finite_losses(0)))
-        return [(Atoms(loss, mass * (1 + FORMULA_ROUNDING), float(self.infinite_mass())), 1.0)]
-
     def _tables(self, ndim: int) -> tuple[Array, Array]:
         """Return p and q with the outputs first, before at least ``ndim`` other axes."""
-        tables = jnp.stack(jnp.broadcast_arrays(self.p, self.q))
+        tables = xp.stack(xp.broadcast_arrays(self.p, self.q))
         valid = (tables >= 0).all((0, -1)) & (abs(tables.sum(-1) - 1) < _SUM_TOLERANCE).all(0)
-        p, q = (nan_unless(jnp.moveaxis(table, -1, 0), valid) for table in tables)
+        p, q = (nan_unless(xp.moveaxis(table, -1, 0), valid) for table in tables)
         return leading(p, max(ndim, p.ndim - 1)), leading(q, max(ndim, p.ndim - 1))
 
     def _finite_losses(self, ndim: int, outward: bool = False) -> tuple[Array, Array]:
@@ -97,8 +94,8 @@ class DiscretePair(Pair):
         """
         p, q = self._tables(ndim)
         one_sided = (p == 0) | (q == 0)
-        log_p, log_q = (jnp.log(jnp.where(one_sided, 1.0, x)) for x in (p, q))
+        log_p, log_q = (xp.log(xp.where(one_sided, 1.0, x)) for x in (p, q))
         allowance = FEW_ULPS * (1 + abs(log_p) + abs(log_q))
-        allowance = jnp.where(outward & (log_p < log_q), -allowance, allowance)
-        loss = log_p - log_q + stop_gradient(jnp.where(one_sided, 0.0, allowance))
-        return loss, jnp.where(one_sided, 0.0, p)
+        allowance = xp.where(outward & (log_p < log_q), -allowance, allowance)
+        loss = log_p - log_q + stop_gradient(xp.where(one_sided, 0.0, allowance))
+        return loss, xp.where(one_sided, 0.0, p)

@@ -1,19 +1,19 @@
 """Discrete Gaussian noise and its shift, after Canonne, Kamath and Steinke, arXiv 2004.00010."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
 from r2dpjax.numerics.discrete_normal import log_at_least
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.pairs import inversion
-from r2dpjax.pairs.atoms import Entries, connect_the_dots
-from r2dpjax.pairs.base import TABLE_DOTS, SymmetricPair, as_entries
-from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING
+from r2dpjax.pairs.base import TABLE_DOTS, SymmetricPair, connect_the_dots, invert
+from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
+from r2dpjax.runtime.arrays import (
+    stop_gradient,
+    xp,
+)
 from r2dpjax.runtime.types import Numeric, Shape
 
 _FARTHEST = 60.0
@@ -35,44 +35,42 @@ class DiscreteGaussianPair(SymmetricPair):
 
     @property
     def batch_shape(self) -> Shape:
-        return jnp.broadcast_shapes(jnp.shape(self.sigma), jnp.shape(self.shift))
+        return np.broadcast_shapes(np.shape(self.sigma), np.shape(self.shift))
 
     def largest_loss(self) -> Array:
-        return jnp.full(self.batch_shape, jnp.inf)
+        return xp.full(self.batch_shape, xp.inf)
 
     def delta(self, epsilon: Array) -> Array:
-        return jnp.exp(self._log_delta(epsilon))
+        return xp.exp(self._log_delta(epsilon))
 
     def epsilon(self, delta: Array) -> Array:
         distance = self.shift / self.sigma
-        return inversion.invert(self, DiscreteGaussianPair._log_delta, delta, distance)
+        return invert(self, DiscreteGaussianPair._log_delta, delta, distance)
 
     def renyi(self, t: Array) -> Array:
         """Take off the continuous value what is lost by a centre t · shift between two integers."""
         counts = (self.sigma < _LIKE_CONTINUOUS) & (t > 0)
-        variance, place = jnp.where(counts, self.sigma, 1.0) ** 2, t * self.shift
-        offset = jnp.where(counts, jnp.abs(place - jnp.round(place)), 0.0)
+        variance, place = xp.where(counts, self.sigma, 1.0) ** 2, t * self.shift
+        offset = xp.where(counts, xp.abs(place - xp.round(place)), 0.0)
         k = leading(np.arange(1.0, _TERMS + 1), offset.ndim)
-        gained = jnp.exp(k * (offset - k / 2) / variance) * expm1(-k * offset / variance) ** 2
-        total = 1 + 2 * jnp.exp(-k * k / (2 * variance)).sum(0)
-        saved = offset**2 / (2 * variance) - jnp.log1p(gained.sum(0) / total)
+        gained = xp.exp(k * (offset - k / 2) / variance) * expm1(-k * offset / variance) ** 2
+        total = 1 + 2 * xp.exp(-k * k / (2 * variance)).sum(0)
+        saved = offset**2 / (2 * variance) - xp.log1p(gained.sum(0) / total)
         continuous = (1 + LOGARITHM_ROUNDING) * (1 + t) * self.zcdp_bound()
-        return continuous - saved / jnp.where(counts, t, 1.0)
+        return continuous - saved / xp.where(counts, t, 1.0)
 
     def zcdp_bound(self) -> Array:
-        return (1 + FEW_ULPS) * (self.shift / self.sigma) ** 2 / 2
+        return xp.maximum((1 + FEW_ULPS) * (self.shift / self.sigma) ** 2 / 2, SMALLEST)
 
-    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE) -> LossTable:
-        step = self._loss_at(jnp.sqrt(-2 * log_negligible)) / TABLE_DOTS
+    def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE, fineness: int = 1) -> LossTable:
+        count = TABLE_DOTS * fineness
+        step = self._loss_at(xp.sqrt(-2 * log_negligible)) / count
         # Every loss is a multiple of this unit. Where they are few, a dot is put on each.
         unit = self.shift / self.sigma / (2 * self.sigma)
-        dots = jnp.floor(stop_gradient(unit / step))
-        top = TABLE_DOTS * jnp.where(dots > 0, unit / jnp.maximum(dots, 1.0), step)
-        table = connect_the_dots(self, (top, top), TABLE_DOTS)
-        return table._replace(spacing=table.spacing + jnp.where(dots > 0, 0.0, step))
-
-    def loss_distribution(self, log_negligible: float) -> Entries:
-        return as_entries(self.loss_table(log_negligible))
+        dots = xp.floor(stop_gradient(unit / step))
+        top = count * xp.where(dots > 0, unit / xp.maximum(dots, 1.0), step)
+        table = connect_the_dots(self, (top, top), count)
+        return table._replace(spacing=table.spacing + xp.where(dots > 0, 0.0, step))
 
     def _loss_at(self, deviations: Numeric) -> Array:
         distance = self.shift / self.sigma
@@ -80,14 +78,14 @@ class DiscreteGaussianPair(SymmetricPair):
 
     def _log_delta(self, epsilon: Array) -> Array:
         """Use δ = P(X >= k) - e^ε · P(X >= k + shift), for the first k that loses more than ε."""
-        epsilon = jnp.minimum(epsilon, self._loss_at(_FARTHEST))
-        epsilon -= stop_gradient(FEW_ULPS * (epsilon + 2 * self.zcdp_bound()))
-        k = jnp.floor(
+        epsilon = xp.minimum(epsilon, self._loss_at(_FARTHEST))
+        epsilon = epsilon - stop_gradient(FEW_ULPS * (epsilon + (self.shift / self.sigma) ** 2))
+        k = xp.floor(
             stop_gradient(epsilon * self.sigma * (self.sigma / self.shift) - self.shift / 2)
         )
-        own, other = log_at_least(self.sigma, jnp.stack([k + 1, k + 1 + self.shift]))
-        rounding = stop_gradient(FORMULA_ROUNDING * (1 + jnp.abs(jnp.log(self.sigma)) - other))
-        log_delta = own + jnp.log(-expm1(epsilon + other - own - rounding))
+        own, other = log_at_least(self.sigma, xp.stack([k + 1, k + 1 + self.shift]))
+        rounding = stop_gradient(FORMULA_ROUNDING * (1 + xp.abs(xp.log(self.sigma)) - other))
+        log_delta = own + xp.log(-expm1(epsilon + other - own - rounding))
         return log_delta + stop_gradient(LOGARITHM_ROUNDING * (1 - log_delta))
 
 
@@ -97,7 +95,7 @@ class SpreadDiscreteGaussian(SpreadPair):
     rho: Array
 
     def renyi(self, t: Array) -> Array:
-        return jnp.minimum(super().renyi(t), (1 + LOGARITHM_ROUNDING) * (1 + t) * self.rho)
+        return xp.minimum(super().renyi(t), (1 + LOGARITHM_ROUNDING) * (1 + t) * self.zcdp_bound())
 
     def zcdp_bound(self) -> Array:
-        return (1 + FORMULA_ROUNDING) * self.rho
+        return xp.maximum((1 + FORMULA_ROUNDING) * self.rho, SMALLEST)

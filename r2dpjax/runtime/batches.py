@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from r2dpjax.runtime.arrays import on_numpy, xp
 from r2dpjax.runtime.checks import Checked
 from r2dpjax.runtime.types import Shape
 
@@ -46,6 +47,20 @@ def map_parameters(function: Callable[[str, Any, int], Any], tree: T) -> T:
     return jax.tree.map(visit, tree, is_leaf=_is_checked)
 
 
+def batch_shape_of_fields(owner: Any) -> Shape:
+    """Broadcast the batch shapes of a dataclass's fields: arrays, and other such dataclasses."""
+
+    def shape(field: dataclasses.Field) -> Shape:
+        value = getattr(owner, field.name)
+        if isinstance(value, Checked):
+            return (
+                value.batch_shape if hasattr(value, "batch_shape") else batch_shape_of_fields(value)
+            )
+        return np.shape(value)[: np.ndim(value) - field.metadata.get("event_ndim", 0)]
+
+    return np.broadcast_shapes(*map(shape, dataclasses.fields(owner)))
+
+
 def member(tree: T, shape: Shape, index: tuple[int, ...]) -> T:
     """Return one element of a batch of mechanisms, laws or numbers broadcast to ``shape``."""
 
@@ -57,9 +72,12 @@ def member(tree: T, shape: Shape, index: tuple[int, ...]) -> T:
 
 
 def map_members(function: Callable[[T], Array], tree: T, shape: Shape) -> Array:
-    """Apply a function of one `member` to a whole batch, by `jax.vmap`."""
+    """Apply a function of one `member` to a whole batch, in JAX by `jax.vmap`."""
     if not shape:
         return function(tree)
+    if on_numpy():
+        results = [function(member(tree, shape, index)) for index in np.ndindex(shape)]
+        return xp.reshape(results, shape)
 
     def flat(_: str, array: Any, event_ndim: int) -> Any:
         if np.ndim(array) == event_ndim:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.precision import refuse_float32_tracing
 from r2dpjax.runtime.tracing import array_module, is_traced
 from r2dpjax.runtime.types import ArrayLike, Mask
@@ -119,7 +120,7 @@ def nan_unless(tree: T, valid: Mask) -> T:
     """Turn floating-point results, and their gradients, into NaN where ``valid`` is false."""
     if valid is True:
         return tree
-    factor = jnp.where(valid, 1.0, jnp.nan)
+    factor = xp.where(valid, 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
 
 

@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from r2dpjax.runtime.arrays import on_numpy
 from r2dpjax.runtime.types import Numeric
 
 TangentRule: TypeAlias = Callable[[Array, Sequence[Array], dict[int, Array]], Array]
@@ -28,6 +29,8 @@ def with_derivative(value: Array, rule: TangentRule, *inputs: Numeric) -> Array:
     The rule is linear in the tangents and must not close over a traced value. It is traced only
     when a derivative is asked for, and differentiated in turn for the higher ones.
     """
+    if on_numpy():
+        return value
     return _with_derivative.bind(jax.lax.stop_gradient(value), *inputs, rule=rule)
 
 

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from r2dpjax.runtime.arrays import on_numpy
 from r2dpjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
@@ -57,16 +58,21 @@ def refuse_float32_tracing(*trees: object) -> None:
 
 
 def to_numpy(tree: T) -> T:
-    """Bring every JAX array in a pytree to the host; 0-d arrays become NumPy scalars."""
+    """Bring every concrete JAX array in a pytree to the host; 0-d arrays become NumPy scalars."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        ):
-            return np.asarray(leaf)[()]
-        return leaf
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+            return leaf
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else np.asarray(leaf)[()]
 
     return jax.tree.map(convert, tree)
+
+
+def to_jax(tree: T) -> T:
+    """Put every NumPy array or scalar in a pytree on the default device, which compiles nothing."""
+    is_numpy = lambda leaf: isinstance(leaf, np.ndarray | np.generic)  # noqa: E731
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_numpy(leaf) else leaf, tree)
 
 
 def float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -74,6 +80,8 @@ def float64(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if on_numpy():  # an outer call has made the checks and the settings
+            return function(*args, **kwargs)
         require_float64()
         refuse_float32_tracing(args, kwargs)
         with library_settings():

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from r2dpjax.runtime.arrays import on_numpy, xp
 from r2dpjax.runtime.batches import map_members
 from r2dpjax.runtime.derivatives import nan_derivative, times_slope, with_derivative
-from r2dpjax.runtime.kernels import kernel
+from r2dpjax.runtime.kernels import portable
 from r2dpjax.runtime.tracing import frozen
 from r2dpjax.runtime.types import Mask, Shape
 
@@ -66,6 +67,8 @@ def solve_in_turn(
     first derivatives in ``problem``. Neither may close over a traced value. A member that is not
     ``needed`` is skipped, and gives 0.
     """
+    if on_numpy():
+        return solve(problem)[0] if needed else xp.zeros(())
     arrays, rest = eqx.partition(problem, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
@@ -96,7 +99,7 @@ def solve_in_turn(
     return with_derivative(value, tangent, *leaves, *found_leaves, needed)
 
 
-@kernel()
+@portable()
 def each_in_turn(function: Callable[..., Array], arguments: tuple[Any, ...], shape: Shape) -> Array:
     """Apply a function to each member of a batch of this shape, as `solve_in_turn` would."""
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from r2dpjax.runtime.arrays import on_numpy, stop_gradient
+
 T = TypeVar("T")
 
 
@@ -34,7 +36,7 @@ def is_concrete(*trees: object) -> bool:
 
     Under grad and vmap, constants give concrete results. Under jit they do not.
     """
-    return not under_transformation() or not is_traced(trees, jnp.zeros(()) + 0)
+    return not under_transformation() or not (is_traced(trees) or is_traced(jnp.zeros(()) + 0))
 
 
 def array_module(*trees: object) -> ModuleType:
@@ -44,4 +46,6 @@ def array_module(*trees: object) -> ModuleType:
 
 def frozen(tree: T) -> T:
     """Stop the gradients of a pytree's arrays, and leave its other leaves as they are."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    if on_numpy():
+        return tree
+    return jax.tree.map(lambda x: stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from r2dpjax.accounting import fourier
-from r2dpjax.accounting.losses import Losses, Term
+from r2dpjax.accounting.distributions import inversion
+from r2dpjax.accounting.distributions.losses import Losses, Term
 from r2dpjax.mechanisms import FreeForm
 from r2dpjax.mechanisms.free_form import Tabulated
 from r2dpjax.metrics.base import LevelMetric
@@ -60,8 +60,8 @@ def descend(problem: Problem, start: Tabulated) -> Tabulated:
 
     def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple, tuple[Array, Array]]:
         falls, moments = state
-        found = fourier.find_epsilon(losses(falls), guarantee.delta)
-        spending = jax.grad(lambda x: fourier.linear_epsilon(losses(x), guarantee.delta, found))(
+        found = inversion.find_epsilon(losses(falls), guarantee.delta)
+        spending = jax.grad(lambda x: inversion.linear_epsilon(losses(x), guarantee.delta, found))(
             falls
         )
         value, slope = jax.value_and_grad(objective)(falls)

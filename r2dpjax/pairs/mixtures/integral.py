@@ -29,9 +29,8 @@ from jax.scipy.special import logsumexp
 
 from r2dpjax.numerics.quadrature import gauss_legendre, leading
 from r2dpjax.numerics.roots import implicit
-from r2dpjax.pairs.discretize import LOWEST
+from r2dpjax.pairs.mixtures.shifted import LOWEST, ShiftPair
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING
-from r2dpjax.pairs.shifted import ShiftPair
 from r2dpjax.runtime.derivatives import zero_with_derivatives_of
 from r2dpjax.runtime.tracing import frozen
 from r2dpjax.runtime.types import Numeric

@@ -1,4 +1,4 @@
-"""The δ of a sum of independent privacy losses, from its Fourier transform. All of it traces.
+"""The δ of a sum of independent privacy losses, from its Fourier transform.
 
 With S the sum, δ(ε) = E[max(0, 1 - e^(ε - S))] is the inverse Laplace transform of
 E[e^(sS)] / (s · (s + 1)), along the line s = tilt + iω. The transform of a sum is a product, and
@@ -14,14 +14,17 @@ each loss's own is a sum over its table, so no common grid is needed. Every shor
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
-from jax.scipy.special import logsumexp
+from jaxtyping import Complex
 
-from r2dpjax.accounting.losses import Losses, Term
+from r2dpjax.accounting.distributions.losses import FineLosses, Losses, Term
 from r2dpjax.pairs.rounding import FEW_ULPS
+from r2dpjax.runtime.arrays import (
+    as_complex,
+    iterates,
+    stop_gradient,
+    xp,
+)
 
 _SIDE, _FINE_SIDE = 64, 256
 """The number of frequencies is the square of one of these."""
@@ -46,7 +49,7 @@ class Spectrum(NamedTuple):
     """The integrand of δ, less the factor e^(log_scale - s · (ε - centre))."""
 
     contour: Contour
-    terms: Array
+    terms: Complex[Array, "side side"]  # at the frequencies of `_indices`
     log_scale: Array
     centre: Array
     error: Array  # bounds the error of the terms' sum
@@ -54,12 +57,13 @@ class Spectrum(NamedTuple):
 
 
 def _side(losses: Losses) -> int:
-    return _FINE_SIDE if sum(term.loss.size for term in losses.terms) <= _FEW_OUTPUTS else _SIDE
+    few = sum(term.loss.size for term in losses.terms) <= _FEW_OUTPUTS
+    return _FINE_SIDE if few or isinstance(losses, FineLosses) else _SIDE
 
 
 def _indices(side: int) -> tuple[Array, Array]:
     """Return a column and a row whose sums are the frequencies, in steps, from -side/2 on."""
-    return side * jnp.arange(side, dtype=float)[:, None], jnp.arange(side, dtype=float) - side // 2
+    return side * xp.arange(side, dtype=float)[:, None], xp.arange(side, dtype=float) - side // 2
 
 
 def last_index(losses: Losses) -> int:
@@ -70,12 +74,8 @@ def last_index(losses: Losses) -> int:
 
 def _turns(angle: Array, count: int) -> Array:
     """Return e^(ij · angle) - 1 for j below ``count``, with relative accuracy at small angles."""
-    first = jax.lax.complex(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
-
-    def turn(last: Array, _: None) -> tuple[Array, Array]:
-        return last + first + last * first, last
-
-    return jax.lax.scan(turn, jnp.zeros_like(first), length=count)[1]
+    first = as_complex(-2 * xp.sin(angle / 2) ** 2, xp.sin(angle))
+    return iterates(lambda last: last + first + last * first, xp.zeros_like(first), count)
 
 
 def _transform_less_one(mass: Array, angle: Array, side: int) -> Array:
@@ -84,17 +84,17 @@ def _transform_less_one(mass: Array, angle: Array, side: int) -> Array:
     rows, columns = _turns(side * angle, side), _turns(angle, half + 1)
     # (1 + u)(1 + v) - 1 = uv + u + v. A negative offset has the conjugate v, so it needs no
     # products of its own.
-    one = jnp.ones_like(mass)[None]
-    left = jnp.concatenate([rows.real, rows.imag, one])
-    right = jnp.concatenate([columns.real, columns.imag, one]) * mass
-    sums = jnp.matmul(left, right.T, precision="highest")
-    with_u = jax.lax.complex(sums[:side], sums[side:-1])
+    one = xp.ones_like(mass)[None]
+    left = xp.concatenate([rows.real, rows.imag, one])
+    right = xp.concatenate([columns.real, columns.imag, one]) * mass
+    sums = left @ right.T
+    with_u = as_complex(sums[:side], sums[side:-1])
     real = with_u[:, : half + 1] + sums[-1, : half + 1] + with_u[:, -1:]
     imaginary = 1j * (with_u[:, half + 1 : -1] + sums[-1, half + 1 : -1])
-    return jnp.concatenate([(real - imaginary)[:, :0:-1], (real + imaginary)[:, :-1]], axis=1)
+    return xp.concatenate([(real - imaginary)[:, :0:-1], (real + imaginary)[:, :-1]], axis=1)
 
 
-class _Factor(NamedTuple):
+class _LogTransform(NamedTuple):
     """What the uses of one loss add to the logarithm of the transform."""
 
     log_scale: Array
@@ -104,62 +104,60 @@ class _Factor(NamedTuple):
     log_error: Array  # the log of 1 + a bound on the relative error
 
 
-def _factor(term: Term, contour: Contour, side: int) -> _Factor:
+def _log_transform(term: Term, contour: Contour, side: int) -> _LogTransform:
     """Tilt a single loss, centre it on its mean, and raise its transform to its count."""
     step = 2 * math.pi / contour.period
     centre = stop_gradient(term.tilted(contour.tilt).mean)
     loss = term.loss - centre
     logs = term.log_mass + contour.tilt * loss
-    size = jnp.where(logs > -jnp.inf, jnp.abs(term.log_mass) + contour.tilt * jnp.abs(loss), 0.0)
-    logs += stop_gradient(FEW_ULPS * (1 + size))
+    size = xp.where(logs > -xp.inf, xp.abs(term.log_mass) + contour.tilt * xp.abs(loss), 0.0)
+    logs = logs + stop_gradient(FEW_ULPS * (1 + size))
     # The masses add up to a little under 1, and the transform puts the rest at the centre.
     rounding = _SUM_ROUNDING * (len(loss) + 1000)
-    level = logsumexp(logs) + rounding
-    mass = jnp.exp(logs - level)
+    level = xp.logsumexp(logs) + rounding
+    mass = xp.exp(logs - level)
     change = _transform_less_one(mass, step * loss, side)
 
     # Each of its terms is at most a few times ω · |loss|, and so is that term's rounding error.
-    frequency = step * jnp.abs(jnp.add(*_indices(side)))
-    error = stop_gradient(4 * rounding * frequency * (mass @ jnp.abs(loss)))
-    near = jnp.abs(stop_gradient(change)) < 0.5
-    small, large = jnp.where(near, change, 0.0), jnp.where(near, 1.0, 1 + change)
+    frequency = step * xp.abs(xp.add(*_indices(side)))
+    error = stop_gradient(4 * rounding * frequency * (mass @ xp.abs(loss)))
+    near = xp.abs(stop_gradient(change)) < 0.5
+    small, large = xp.where(near, change, 0.0), xp.where(near, 1.0, 1 + change)
     squares = small.real * (2 + small.real) + small.imag**2, large.real**2 + large.imag**2 + 1e-200
-    log_size = jnp.where(near, jnp.log1p(squares[0]), jnp.log(squares[1])) / 2
-    log_error = jnp.log1p(error * jnp.exp(-stop_gradient(log_size)))
-    phase = jnp.arctan2(change.imag, jnp.where(change == -1, 1.0, 1 + change.real))
-    centre += FEW_ULPS * jnp.abs(centre)  # for the rounding of the sum of the centres
+    log_size = xp.where(near, xp.log1p(squares[0]), xp.log(squares[1])) / 2
+    log_error = xp.log1p(error * xp.exp(-stop_gradient(log_size)))
+    phase = xp.arctan2(change.imag, xp.where(change == -1, 1.0, 1 + change.real))
+    centre = centre + FEW_ULPS * xp.abs(centre)
     parts = level, centre, log_size, phase, log_error
-    return _Factor(*(term.repeats * part for part in parts))
+    return _LogTransform(*(term.repeats * part for part in parts))
 
 
 def spectrum(losses: Losses, contour: Contour) -> Spectrum:
     """Sample the integrand of δ for the finite part of the losses."""
     side = _side(losses)
-    total, index = (
-        losses.add_up(lambda term: _factor(term, contour, side)),
-        jnp.add(*_indices(side)),
-    )
+    total = losses.add_up(lambda term: _log_transform(term, contour, side))
+    index = xp.add(*_indices(side))
     tilt, step = contour.tilt, 2 * math.pi / contour.period
     frequency, variance = step * index, losses.variance + contour.added_variance
     shift = variance * (tilt + 0.5) * (1 + FEW_ULPS)
     log_scale = total.log_scale - variance * tilt**2 / 2 * (1 - FEW_ULPS)
 
-    s = jax.lax.complex(jnp.broadcast_to(tilt, frequency.shape), frequency)
+    s = as_complex(xp.broadcast_to(tilt, frequency.shape), frequency)
     # A frequency stands for its negative too, unless that is listed itself.
-    weight = jnp.where(index <= side // 2, 1.0, 2.0) * tilt / s * (tilt + 1) / (s + 1)
+    weight = xp.where(index <= side // 2, 1.0, 2.0) * tilt / s * (tilt + 1) / (s + 1)
     log_size = total.log_size - variance * frequency**2 / 2
-    terms = weight * jnp.exp(jax.lax.complex(log_size, total.phase))
-    log_scale -= jnp.log(contour.period * tilt) + jnp.log1p(tilt)
+    terms = weight * xp.exp(as_complex(log_size, total.phase))
+    log_scale = log_scale - (xp.log(contour.period * tilt) + xp.log1p(tilt))
 
     log_size, log_error, variance = stop_gradient((log_size, total.log_error, variance))
-    sizes = jnp.abs(weight) * jnp.exp(log_size + log_error)
-    error = (sizes * (jnp.minimum(log_error, 1.0) + _SUM_ROUNDING * (side * side + 1000))).sum()
-    phase_error = 4 * FEW_ULPS * (sizes * jnp.abs(frequency)).sum()
+    sizes = xp.abs(weight) * xp.exp(log_size + log_error)
+    error = (sizes * (xp.minimum(log_error, 1.0) + _SUM_ROUNDING * (side * side + 1000))).sum()
+    phase_error = 4 * FEW_ULPS * (sizes * xp.abs(frequency)).sum()
     # Past the last frequency, no transform is larger than at 0, and the Gaussian factor has a
     # tail like Mills'.
     last = step * last_index(losses)
-    largest = 2 * (tilt / last) * ((tilt + 1) / last) * jnp.exp(-variance * last**2 / 2)
-    error += largest * last_index(losses) / (variance * last**2)
+    largest = 2 * (tilt / last) * ((tilt + 1) / last) * xp.exp(-variance * last**2 / 2)
+    error = error + largest * last_index(losses) / (variance * last**2)
     return Spectrum(contour, terms, log_scale, total.centre + shift, error, phase_error)
 
 
@@ -167,9 +165,9 @@ def log_finite_delta(spectrum: Spectrum, epsilon: Array) -> Array:
     """Bound log E[max(0, 1 - e^(ε - S)); S finite] from above, at any ε."""
     distance = epsilon - spectrum.centre
     angle = -2 * math.pi / spectrum.contour.period * distance
-    rows, columns = (jnp.exp(1j * angle * index) for index in _indices(len(spectrum.terms)))
+    rows, columns = (xp.exp(1j * angle * index) for index in _indices(len(spectrum.terms)))
     total = (rows * spectrum.terms * columns).real.sum()
-    error = spectrum.error + spectrum.phase_error * stop_gradient(jnp.abs(distance))
+    error = spectrum.error + spectrum.phase_error * stop_gradient(xp.abs(distance))
     exponent = spectrum.log_scale - spectrum.contour.tilt * distance
-    size = jnp.abs(spectrum.log_scale) + spectrum.contour.tilt * jnp.abs(distance)
-    return exponent + stop_gradient(FEW_ULPS * size) + jnp.log(jnp.maximum(total, 0.0) + error)
+    size = xp.abs(spectrum.log_scale) + spectrum.contour.tilt * xp.abs(distance)
+    return exponent + stop_gradient(FEW_ULPS * size) + xp.log(xp.maximum(total, 0.0) + error)

@@ -2,11 +2,11 @@
 
 The outputs on both sides of `integral` are cut into cells. A cell's probabilities under P and Q
 are differences of the tail, its range of losses follows from the monotonicity that `integral`
-describes, and it is split between the two ends of that range as in `atoms`. So any cells are
-valid, and good ones only make the table tight. Unlike in `discretize` their number is fixed.
+describes, and it is split between the two ends of that range, in the shares that keep its
+probability under both inputs. So any cells are valid, and good ones only make the table tight.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,11 @@ from jax.nn import log_sigmoid
 
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
-from r2dpjax.pairs.discretize import LOWEST
+from r2dpjax.pairs.mixtures.shifted import LOWEST, ShiftPair
 from r2dpjax.pairs.rounding import SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
 from r2dpjax.runtime.tracing import frozen
 from r2dpjax.runtime.types import Numeric
-
-if TYPE_CHECKING:
-    from r2dpjax.pairs.mixture import MixturePair
 
 _CELLS = 512  # on each side
 _ROUNDS = 4
@@ -64,7 +61,7 @@ def _bend(distances: Array, log_density: Array, rounding: float) -> Array:
     return sag.sum(0) + jnp.abs(slopes[0] - slopes[1]) * steps[0] ** 2 / 4
 
 
-def _measure(pair: "MixturePair", edges: Array) -> _Cells:
+def _measure(pair: ShiftPair, edges: Array) -> _Cells:
     """Measure the cells between ``edges``, which hold log(a/shift)."""
     a = pair.shift * jnp.exp(edges)
     other = jnp.abs(pair.shift + leading(np.array([1.0, -1.0]), a.ndim - 2) * a)
@@ -91,12 +88,12 @@ def _measure(pair: "MixturePair", edges: Array) -> _Cells:
     )
 
 
-def _choose_edges(pair: "MixturePair", log_negligible: Numeric) -> Array:
+def _choose_edges(pair: ShiftPair, log_negligible: Numeric, count: int) -> Array:
     """Start with even steps in log a, and move the edges to where the loss varies."""
     zero = jnp.zeros(pair.batch_shape)
     first = jnp.minimum(jnp.log(pair.noise_scale() / pair.shift), -1.0) + LOG_NEGLIGIBLE
     last = jnp.stack([pair.top_edge(pair.shift) - jnp.log(pair.shift) + zero, np.log(0.5) + zero])
-    even = leading(np.linspace(0.0, 1.0, _CELLS), last.ndim)
+    even = leading(np.linspace(0.0, 1.0, count), last.ndim)
     is_far = leading(np.array([True, False]), zero.ndim)
 
     def improve(_: int, edges: Array) -> Array:
@@ -139,9 +136,9 @@ def _cell_mass(cells: _Cells, under: int, rounding: float) -> tuple[Array, Array
     return log_scale, least, jnp.where(share + error < most, share + error, most)
 
 
-def mixture_table(pair: "MixturePair", log_negligible: Numeric) -> LossTable:
+def mixture_table(pair: ShiftPair, log_negligible: Numeric, fineness: int) -> LossTable:
     """Describe a batch of pairs. Each cell and its mirror image become two randomized responses."""
-    edges = stop_gradient(_choose_edges(frozen(pair), log_negligible))
+    edges = stop_gradient(_choose_edges(frozen(pair), log_negligible, _CELLS * fineness))
     cells = _measure(pair, edges)
     low, high, (tail_p, tail_q) = cells.low, cells.high, cells.log_tail
     scale_p, _, most_p = _cell_mass(cells, 0, pair.loss_rounding)

@@ -5,17 +5,18 @@ apart. So the largest shift dominates all smaller ones.
 """
 
 import abc
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.pairs.atoms import Entries
+from r2dpjax.laws.base import Law
 from r2dpjax.pairs.base import SymmetricPair
-from r2dpjax.pairs.discretize import discretize
 from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
+
+LOWEST = -750.0
+"""A log-distance so low that the distance is 0 in float64."""
 
 _LOG_REACH = 40.0
 """Outputs are followed to e^40 times the noise's scale."""
@@ -24,15 +25,10 @@ _LEAST_LOG_DENSITY = -1e290  # finite, so that a difference is never NaN
 
 
 class ShiftPair(SymmetricPair):
-    """Noise around an answer, and the same noise around an answer that is ``shift`` away."""
+    """Noise with a rate from ``law``, around an answer and around one that is ``shift`` away."""
 
-    if TYPE_CHECKING:
-
-        @property
-        def shift(self) -> Array: ...
-
-    else:
-        shift: eqx.AbstractVar[Array]
+    law: Law
+    shift: Array
 
     log_convex: ClassVar[bool] = False
     """Whether the log-density is convex in the distance, and not only in its square."""
@@ -45,11 +41,12 @@ class ShiftPair(SymmetricPair):
         """Return the noise's log-density at x >= 0."""
 
     @abc.abstractmethod
+    def log_tail(self, x: Array) -> Array:
+        """Return log P(|noise| > x) for x >= 0."""
+
+    @abc.abstractmethod
     def noise_scale(self) -> Array:
         """Return the scale of the Laplace noise that has the same density at 0."""
-
-    def loss_distribution(self, log_negligible: float) -> Entries:
-        return [(discretize(self, log_negligible), 1.0)]
 
     def losses(self, cap: Array, a: Array) -> tuple[Array, Array]:
         """Return the log-density at distance ``a`` from the answer, and the loss on both sides.

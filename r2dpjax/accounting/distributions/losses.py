@@ -1,0 +1,130 @@
+"""The independent privacy losses of many uses in one direction, as arrays of a fixed shape."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+from r2dpjax.numerics.special import expm1
+from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
+from r2dpjax.pairs.spread import any_infinite, times
+from r2dpjax.pairs.table import LossTable
+from r2dpjax.runtime.arrays import (
+    row_of,
+    stop_gradient,
+    xp,
+)
+
+T = TypeVar("T")
+
+
+class Tilted(NamedTuple):
+    """A loss L whose probabilities are multiplied by e^(tilt · L), and scaled to add up to 1."""
+
+    mean: Array
+    divergence: Array  # Kullback-Leibler, from the loss before the tilt
+
+
+class Term(NamedTuple):
+    """``repeats`` independent losses, each with the finite values along the last axis."""
+
+    loss: Float[Array, "*stack outputs"]
+    log_mass: Float[Array, "*stack outputs"]  # under P
+    infinite: Float[Array, "*stack"]  # the probability of an infinite loss
+    spacing: Float[Array, "*stack outputs"]  # as in `LossTable`
+    repeats: Float[Array, "*stack"]
+
+    def largest(self) -> Array:
+        """Return a single loss's largest finite value, or 0 if that is more."""
+        return xp.maximum(xp.where(self.log_mass == -xp.inf, 0.0, self.loss).max(), 0.0)
+
+    def tilted(self, tilt: Array) -> Tilted:
+        """Tilt a single loss. Both results keep their accuracy under a tilt of any steepness."""
+        top = self.largest()
+        below = xp.minimum(self.loss - top, 0.0)
+        logs = self.log_mass + tilt * below
+        mass = xp.exp(logs - logs.max())
+        mean = mass @ below / mass.sum()
+        return Tilted(top + mean, tilt * mean - logs.max() - xp.log(mass.sum()))
+
+    def cut_at(self, ceiling: Array) -> "Term":
+        """Split each loss above the ceiling between it and infinity, as connect-the-dots does.
+
+        The share e^(ceiling - loss) stays at the ceiling, which keeps the probability under Q.
+        """
+        over = xp.where(self.loss > ceiling, self.loss - ceiling, 0.0)
+        moved = (xp.exp(self.log_mass) * -expm1(-over)).sum(-1)
+        return self._replace(
+            loss=xp.where(self.loss > ceiling, ceiling, self.loss),
+            log_mass=self.log_mass - over * (1 - FORMULA_ROUNDING),
+            infinite=self.infinite + moved * (1 + 10 * LOGARITHM_ROUNDING),
+            spacing=xp.where(self.loss > ceiling, 0.0, self.spacing),
+        )
+
+
+class Losses(NamedTuple):
+    """Terms, each a stack of losses of one length, and the variance of all the Gaussian losses.
+
+    A Gaussian loss of variance v has the mean v/2. On the way into `inversion`, every array has a
+    further first axis: for removing a record, and if that differs for adding one.
+    """
+
+    terms: tuple[Term, ...]
+    variance: Array
+
+    def add_up(self, function: Callable[[Term], T]) -> T:
+        """Sum a function of a single loss. Memory does not grow with their number."""
+
+        def of_stack(stack: Term) -> T:
+            first = row_of(stack, 0)
+            if len(stack.repeats) == 1:
+                return function(first)
+
+            @jax.checkpoint
+            def add(total: T, term: Term) -> tuple[T, None]:
+                return jax.tree.map(operator.add, total, function(term)), None
+
+            zeros = jax.tree.map(xp.zeros_like, jax.eval_shape(function, first))
+            return jax.lax.scan(add, zeros, stack)[0]
+
+        totals = map(of_stack, self.terms)
+        return functools.reduce(lambda a, b: jax.tree.map(operator.add, a, b), totals)
+
+    def tilted(self, tilt: Array) -> Tilted:
+        """Tilt the sum."""
+        total = self.add_up(lambda term: Tilted(*(term.repeats * x for x in term.tilted(tilt))))
+        gaussian = self.variance * (tilt + 0.5), self.variance * tilt**2 / 2
+        return Tilted(*map(operator.add, total, gaussian))
+
+    def cut_at(self, ceiling: Array) -> "Losses":
+        """Apply `Term.cut_at` to every loss."""
+        return self._replace(terms=tuple(term.cut_at(ceiling) for term in self.terms))
+
+    def largest(self) -> Array:
+        """Bound the sum where it is finite."""
+        total = self.add_up(lambda term: term.repeats * term.largest())
+        return xp.where(self.variance == 0, total * (1 + LOGARITHM_ROUNDING), xp.inf)
+
+    def infinite(self) -> Array:
+        """Bound the probability that some loss is infinite."""
+        each = [(term.repeats, xp.minimum(term.infinite, 1.0)) for term in self.terms]
+        total = sum((count * mass).sum() for count, mass in each)
+        return any_infinite(total, -sum(times(k, -xp.log1p(-mass)).sum() for k, mass in each))
+
+
+class FineLosses(Losses):
+    """The same, for a caller who will wait for the transform at many more frequencies."""
+
+    __slots__ = ()
+
+
+def as_term(table: LossTable, count: Array) -> Term:
+    """Return ``count`` uses of a single pair's table, each loss rounded up past any underflow."""
+    # A loss that is never used must not sway the choice of a contour.
+    spacing = stop_gradient(xp.where(count > 0, table.spacing, 0.0))
+    loss = table.loss + stop_gradient(FORMULA_ROUNDING * xp.abs(table.loss) + SMALLEST)
+    return Term(loss, table.log_mass, table.infinite, spacing, count)
