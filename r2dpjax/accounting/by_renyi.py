@@ -63,7 +63,7 @@ def _minimize(
     def residual_and_bound(log_t: Array, given: Given) -> tuple[Array, Array]:
         t = xp.exp(log_t)
         if on_numpy():  # both orders are valid, and so the lesser bound is
-            below, above = (bound(t * (1 + step), given) for step in (-_STEP, _STEP))
+            below, above = bound(xp.stack([t * (1 - _STEP), t * (1 + _STEP)]), given)
             value, slope = xp.minimum(below, above), (above - below) / (2 * _STEP * t)
         else:
             value, slope = jax.jvp(lambda t: bound(t, given), (t,), (xp.ones(shape),))
@@ -148,7 +148,7 @@ def renyi_epsilon(uses: Uses, delta: Array) -> Array:
         epsilon = xp.where(left < 0, xp.inf, xp.where(strict | (epsilon > basic), basic, epsilon))
         return xp.where(vacuous | (epsilon < 0), 0.0, epsilon)
 
-    return worse_direction(uses, directed)
+    return worse_direction(uses, directed, in_renyi=True)
 
 
 @portable(epsilon=EPSILONS)
@@ -166,4 +166,4 @@ def renyi_delta(uses: Uses, epsilon: Array) -> Array:
         finite = xp.maximum((1 + _EXPONENT_ROUNDING) * xp.exp(xp.minimum(log_delta, 0.0)), SMALLEST)
         return xp.minimum(infinite_mass(uses, swap) + xp.where(past, 0.0, finite), 1.0)
 
-    return worse_direction(uses, directed)
+    return worse_direction(uses, directed, in_renyi=True)

@@ -72,18 +72,19 @@ def for_many_orders(uses: Uses) -> Uses:
     return cast(Uses, [(_WithPair(m.pair().for_many_orders(), m.batch_shape), k) for m, k in uses])
 
 
-def has_two_directions(uses: Uses) -> bool:
-    """Say whether adding a record can cost something else than removing one."""
+def has_two_directions(uses: Uses, *, in_renyi: bool = False) -> bool:
+    """Say whether adding a record can cost more than removing one, in all or only ``in_renyi``."""
     pairs = [group[0][0].pair() for group in groups(uses)]
-    return any(pair.swapped() is not pair for pair in pairs)
+    return any(x.swapped() is not x and not (in_renyi and x.removal_is_worse) for x in pairs)
 
 
-def worse_direction(uses: Uses, cost: Callable[[bool], Array]) -> Array:
+def worse_direction(uses: Uses, cost: Callable[[bool], Array], *, in_renyi: bool = False) -> Array:
     """Return the larger of ``cost(swap)`` for removing a record and for adding one.
 
     Every use sees the same two inputs, so either all of the pairs are swapped or none is.
     """
-    return larger(cost(False), cost(True)) if has_two_directions(uses) else cost(False)
+    two = has_two_directions(uses, in_renyi=in_renyi)
+    return larger(cost(False), cost(True)) if two else cost(False)
 
 
 def add_up(uses: Uses, swap: bool, cost: Callable[[Pair], Numeric]) -> Array:

@@ -95,6 +95,9 @@ class Pair(eqx.Module):
     is_laplace: ClassVar[bool] = False
     """Whether the noise has one Laplace rate, so that nothing is lost by `renyi_bound`."""
 
+    removal_is_worse: ClassVar[bool] = False
+    """Whether removing a record is known to have the larger `renyi` at every order."""
+
     has_wide_renyi: ClassVar[bool] = False
     """Whether `renyi` needs so much memory that a batch is taken one member at a time."""
 

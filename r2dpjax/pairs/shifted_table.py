@@ -18,7 +18,7 @@ from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.base import STEEPEST, SymmetricPair
-from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING
+from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
 from r2dpjax.runtime.arrays import (
     fori_loop,
@@ -30,10 +30,29 @@ from r2dpjax.runtime.derivatives import zero_with_derivatives_of
 from r2dpjax.runtime.tracing import frozen
 from r2dpjax.runtime.types import Numeric, Shape
 
+_SORTED_LOSSES = 30.0
+"""Up to this loss, all the probabilities under Q that underflow add less than `SMALLEST` to δ."""
+
 
 def most_shifts(length: int) -> int:
     """Return by how many cells a table of this length can be moved."""
     return min(max(length, 64), 1024)
+
+
+def _delta_by_sorting(loss: Array, log_mass: Array, epsilon: Array) -> Array:
+    """Return δ of one table at any number of ε, from running sums down its losses.
+
+    With Q_k the probability under Q of the k highest losses, δ rises by Q_k times the fall of e^ε
+    until ε reaches the next loss. NumPy would hold every pair of a loss and an ε in memory.
+    """
+    order = np.argsort(-loss)
+    ratio, mass = np.append(np.exp(loss[order]), 0.0), np.exp(log_mass[order])
+    under_q = np.cumsum(mass / ratio[:-1])
+    at_losses = np.append(0.0, np.cumsum(under_q * -np.diff(ratio)))
+    threshold = np.exp(epsilon) * (1 - FEW_ULPS)
+    last = np.maximum(np.searchsorted(-ratio, -threshold) - 1, 0)
+    found = at_losses[last] + under_q[last] * np.maximum(ratio[last] - threshold, 0.0)
+    return found + SMALLEST  # for what underflows under Q
 
 
 class ShiftedTablePair(SymmetricPair):
@@ -51,6 +70,8 @@ class ShiftedTablePair(SymmetricPair):
 
     def delta(self, epsilon: Array) -> Array:
         def delta(loss: Array, log_mass: Array, epsilon: Array) -> Array:
+            if on_numpy() and not self.batch_shape and loss.max() < _SORTED_LOSSES:
+                return _delta_by_sorting(loss.ravel(), log_mass.ravel(), epsilon)
             # As a product, this needs no exponential for each pair of a cell and an ε.
             ratio = xp.exp(xp.minimum(epsilon, STEEPEST)) * ((1 - FEW_ULPS) * xp.exp(-loss))
             return (xp.exp(log_mass) * xp.where(ratio < 1, 1 - ratio, 0.0)).sum(0)

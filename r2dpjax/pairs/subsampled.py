@@ -272,6 +272,8 @@ class SubsampledGaussianPair(SubsampledPair):
 
     base: GaussianPair
 
+    removal_is_worse: ClassVar[bool] = True
+
     def for_many_orders(self) -> Pair:
         return self
 

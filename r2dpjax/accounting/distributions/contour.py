@@ -42,7 +42,10 @@ _WIDEST_SPACING = 0.05
 _HEADROOM = 1.1
 """Losses are cut this far above ε, out of reach of the Gaussian loss."""
 
-ESTIMATE_EXCESS = 8.0
+_VISIBLE_SMOOTHING = 1e-3
+"""An added Gaussian loss whose deviation is under this share of ε hardly raises it."""
+
+_ESTIMATE_EXCESS = 8.0
 """The Chernoff bound on ε is seldom too high by more than this over the tilt."""
 
 _EXTRA_TILT = 1.5
@@ -67,6 +70,17 @@ class _Estimate(NamedTuple):
     ceiling: Array
     tilt: Array
     epsilon: Array
+
+
+def needs_another_plan(losses: Losses, plan: CutContour, estimate: Array, epsilon: Array) -> Array:
+    """Say whether the ``epsilon`` that a plan gave is too far below its estimate to be tight.
+
+    Rare large losses can put Chernoff's bound, or the ceiling, far above ε. The wrap-around or the
+    smoothing of the contour then decides the answer, which is a better estimate in turn.
+    """
+    wrapped = (estimate - epsilon) * plan.contour.tilt > _ESTIMATE_EXCESS
+    blurred = xp.sqrt(plan.contour.added_variance) > _VISIBLE_SMOOTHING * epsilon
+    return wrapped | (blurred & (_HEADROOM * epsilon + _sizes(losses)[0] < plan.ceiling / 2))
 
 
 def _sizes(losses: Losses) -> tuple[Array, Array]:
@@ -145,7 +159,7 @@ def plan_for_delta(losses: Losses, epsilon: Array) -> CutContour:
 def plan_for_epsilon(losses: Losses, delta: Array, known: Array) -> tuple[CutContour, Array]:
     """Plan to find ε at ``delta``, and return also an estimate of it from above.
 
-    The estimate is Chernoff's bound, or if a finite ε is ``known`` to hold already, that.
+    The estimate is Chernoff's bound, or an ε that is ``known`` to hold already, which may be inf.
     """
     fall, largest = _sizes(losses)
     spare, is_first = delta - losses.infinite(), known == xp.inf
@@ -167,16 +181,16 @@ def plan_for_epsilon(losses: Losses, delta: Array, known: Array) -> tuple[CutCon
         def residual(tilt: Array, tilted: Tilted) -> Array:
             reached = xp.maximum(tilted.divergence + xp.log1p(tilt), SMALLEST)
             at_delta = xp.log(reached / (_EXTRA_TILT - log_delta))
-            return xp.where(is_first, at_delta, _past(known, tilt, tilted))
+            return xp.where(is_first, at_delta, xp.maximum(at_delta, _past(known, tilt, tilted)))
 
         tilt = _best_tilt(cut, residual, last.tilt)
         chernoff = xp.maximum(epsilon_at_order(tilt, _renyi(cut, tilt), log_delta), 0.0)
-        return _Estimate(ceiling, tilt, xp.where(is_first, chernoff, known))
+        return _Estimate(ceiling, tilt, xp.where(is_first, chernoff, xp.fmin(chernoff, known)))
 
     # The first ceiling is as low as half of δ can pay for, and gives an estimate for the second.
     lowest = fori_loop(0, _BISECTIONS, bisect, (fall / 1000, largest))[1]
     start = _Estimate(lowest, 16 / (fall + lowest), lowest)
     ceiling, tilt, epsilon = fori_loop(0, 2, improve, start)
-    doubt, single = xp.minimum(epsilon, ESTIMATE_EXCESS / tilt), xp.minimum(epsilon, lowest)
+    doubt, single = xp.minimum(epsilon, _ESTIMATE_EXCESS / tilt), xp.minimum(epsilon, lowest)
     contour = _contour(losses.cut_at(ceiling), tilt, epsilon, doubt, single)
     return CutContour(ceiling, contour), epsilon

@@ -12,8 +12,8 @@ import jax
 from jax import Array
 
 from r2dpjax.accounting.distributions.contour import (
-    ESTIMATE_EXCESS,
     CutContour,
+    needs_another_plan,
     plan_for_delta,
     plan_for_epsilon,
 )
@@ -41,8 +41,6 @@ _DEEPEST_SEARCH = 25.0
 """ε is sought up to this many times 1/tilt below its estimate. Rounding hides what is lower."""
 
 _MOST_PASSES = 8
-_VISIBLE_SMOOTHING = 1e-3
-"""An added Gaussian loss whose deviation is under this share of ε hardly raises it."""
 
 
 class Answer(NamedTuple):
@@ -76,11 +74,7 @@ class _Passes(NamedTuple):
 
 
 def _next_pass(losses: Losses, delta: Array, last: _Passes) -> _Passes:
-    """Solve for ε near an estimate, and say whether that was too far off for a tight answer.
-
-    Rare large losses can put Chernoff's bound far above ε. The wrap-around or the smoothing of a
-    contour that was chosen there then decides the answer, which is a better estimate in turn.
-    """
+    """Solve for ε with one plan, which takes the last answer into account."""
     plan, estimate = plan_for_epsilon(losses, delta, last.epsilon)
     losses, tilt = losses.cut_at(plan.ceiling), plan.contour.tilt
     sampled, spare = spectrum(losses, plan.contour), delta * (1 - FEW_ULPS) - losses.infinite()
@@ -98,11 +92,9 @@ def _next_pass(losses: Losses, delta: Array, last: _Passes) -> _Passes:
     epsilon = xp.fmin(xp.where(holds, epsilon, xp.inf), losses.largest())
     epsilon = xp.where(spare >= SMALLEST, epsilon, xp.inf)
 
-    blurred = xp.sqrt(plan.contour.added_variance) > _VISIBLE_SMOOTHING * epsilon
-    far = ((estimate - epsilon) * tilt > ESTIMATE_EXCESS) | (blurred & (epsilon < estimate / 2))
     better = epsilon < last.epsilon
+    in_doubt = better & (epsilon > 0) & needs_another_plan(losses, plan, estimate, epsilon)
     plan = jax.tree.map(functools.partial(xp.where, better), plan, last.plan)
-    in_doubt = far & better & (epsilon > 0)
     return _Passes(last.done + 1, xp.where(better, epsilon, last.epsilon), plan, in_doubt)
 
 
