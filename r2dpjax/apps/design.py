@@ -16,7 +16,7 @@ from r2dpjax.metrics.base import as_metric
 from r2dpjax.runtime.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import DELTA, single
-from r2dpjax.secure.plan import Guarantee, guarantee, refuse_tracing
+from r2dpjax.secure.plan import EpsilonDelta, guarantee, refuse_tracing
 
 _ONLY_FOR_COUNTS = (
     "integer noise is for the applications that count, and this one's answers need not be whole. "
@@ -25,7 +25,7 @@ _ONLY_FOR_COUNTS = (
 )
 
 
-class Design(TypedDict, total=False):
+class NoiseKeywords(TypedDict, total=False):
     """The keywords that choose a mechanism."""
 
     epsilon: float | None
@@ -36,8 +36,8 @@ class Design(TypedDict, total=False):
 
 
 def design(
-    sensitivity: SensitivityLike, options: Design, *, counts: bool = False
-) -> tuple[Mechanism, Guarantee]:
+    sensitivity: SensitivityLike, options: NoiseKeywords, *, counts: bool = False
+) -> tuple[Mechanism, EpsilonDelta]:
     """Return the mechanism that the keywords ask for, at this sensitivity, and its guarantee.
 
     Integer noise is refused unless the answers are ``counts``, and so whole on any data.
@@ -52,7 +52,7 @@ def design(
         choose = _best if delta else _best_pure
         if (noise := options.get("noise")) is not None:
             choose = functools.partial(_best_of_all, noise)
-        given = choose(options.get("metric"), Guarantee(cap, delta), sensitivity)
+        given = choose(options.get("metric"), EpsilonDelta(cap, delta), sensitivity)
     elif callable(given) and not isinstance(given, type):
         given = given(sensitivity)
     if isinstance(given, Subsampled):
@@ -70,7 +70,7 @@ def design(
     return given, verified(given, options)
 
 
-def verified(mechanism: AbstractMechanism, options: Design) -> Guarantee:
+def verified(mechanism: AbstractMechanism, options: NoiseKeywords) -> EpsilonDelta:
     """Return the (ε, δ) of one mechanism, or refuse it for exceeding the keywords' limits."""
     cap, delta = _limits(options)
     found = guarantee(mechanism, cap, delta)
@@ -85,7 +85,7 @@ def verified(mechanism: AbstractMechanism, options: Design) -> Guarantee:
     return found
 
 
-def _limits(options: Design) -> Guarantee:
+def _limits(options: NoiseKeywords) -> EpsilonDelta:
     """Check the keywords, and return the most ε and δ that they allow."""
     if options.get("mechanism") is not None and options.get("metric") is not None:
         raise ValueError("give a mechanism, or a metric to design one for, but not both")
@@ -94,14 +94,14 @@ def _limits(options: Design) -> Guarantee:
     if options.get("mechanism") is not None and options.get("noise") is not None:
         raise ValueError("give a mechanism, or a kind of noise to design one from, but not both")
     epsilon, delta = options.get("epsilon"), options.get("delta")
-    return Guarantee(
+    return EpsilonDelta(
         math.inf if epsilon is None else single("epsilon", epsilon, POSITIVE),
         0.0 if delta is None else single("delta", delta, DELTA),
     )
 
 
 def _best_of_all(
-    noise: Any, metric: Any, target: Guarantee, sensitivity: SensitivityLike
+    noise: Any, metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike
 ) -> Mechanism:
     metric = Lp(2.0) if metric is None else metric
     solution = optimize(metric, target.epsilon, sensitivity, delta=target.delta, noise=noise)
@@ -110,7 +110,7 @@ def _best_of_all(
     return solution.mechanism
 
 
-def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
+def _best_pure(metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike) -> Mechanism:
     if metric is None:
         return Laplace(target.epsilon, sensitivity)
     solution = optimize(metric, target.epsilon, sensitivity)
@@ -122,7 +122,7 @@ def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> 
     return solution.mechanism
 
 
-def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
+def _best(metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike) -> Mechanism:
     """Return the candidate with the best metric, or least variance. Pure noise wins a tie."""
     l0, linf, _ = exact_bounds(as_sensitivity(sensitivity))
     candidates: list[Mechanism] = [Laplace(target.epsilon, sensitivity)]
@@ -149,5 +149,5 @@ def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mecha
     return next(x for x in sorted(candidates, key=loss) if _meets(x, target))
 
 
-def _meets(mechanism: Mechanism, target: Guarantee) -> bool:
+def _meets(mechanism: Mechanism, target: EpsilonDelta) -> bool:
     return guarantee(mechanism, *target).epsilon <= target.epsilon

@@ -15,7 +15,7 @@ from r2dpjax.apps.features import UNIT, Counted, Normal, class_counts
 from r2dpjax.apps.noise import HUGE, Noise, entries
 from r2dpjax.apps.records import MOST_BINS, Bins, Categories, Range, table
 from r2dpjax.apps.targets import check_not_recoded, read_targets, sorted_classes
-from r2dpjax.io.columns import Column, Table
+from r2dpjax.io.columns import Column, RecordTable
 from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import AbstractMechanism, Mechanism, VectorSensitivity
 from r2dpjax.metrics import Metric
@@ -253,7 +253,7 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         tags.non_deterministic = self.key is None
         return tags
 
-    def _check_columns(self, data: Table) -> None:
+    def _check_columns(self, data: RecordTable) -> None:
         """Check rows to predict. Unlike in `fit`, an error may depend on them, but shows none."""
         expected = self.n_features_in_
         widths = {data.width} if data.rows is None else set(map(_row_width, data.rows))

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from r2dpjax.apps.design import Design, design
+from r2dpjax.apps.design import NoiseKeywords, design
 from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.rounding import round_up
 from r2dpjax.mechanisms import AbstractMechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.runtime.checks import check_type
 from r2dpjax.secure.budget import Budget
-from r2dpjax.secure.plan import Guarantee
+from r2dpjax.secure.plan import EpsilonDelta
 from r2dpjax.secure.publish import paid_sampler
 
 HUGE = 1e150
 """Noisy answers are clipped to ±HUGE, so that sums of them and of their squares stay finite."""
 
 
-class Options(Design, total=False):
+class Options(NoiseKeywords, total=False):
     """The keywords that every application takes."""
 
     key: Array | None
@@ -112,7 +112,7 @@ class Noise:
         return Release(value, self.guarantee.epsilon, self.mechanism, noisy, self.guarantee.delta)
 
 
-def pay(mechanism: AbstractMechanism, guarantee: Guarantee, options: Options) -> Sampler | None:
+def pay(mechanism: AbstractMechanism, guarantee: EpsilonDelta, options: Options) -> Sampler | None:
     """Charge the budget, and return the exact sampler, or None for a simulation."""
     if options.get("key") is not None:
         if options.get("budget") is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from r2dpjax.io.columns import Column, Table
+from r2dpjax.io.columns import Column, RecordTable
 from r2dpjax.io.containers import Records, count_records, read_column, read_table
 from r2dpjax.io.labels import LabelIndex
 from r2dpjax.io.narrow_floats import as_single
@@ -26,7 +26,7 @@ def column(data: Records, name: str = "data") -> Column:
     return read_column(data, name)
 
 
-def table(data: Records, width: int | None, name: str) -> Table:
+def table(data: Records, width: int | None, name: str) -> RecordTable:
     """Return one record per row. The rows of a list are cut or padded to ``width``."""
     refuse_tracing()
     return read_table(data, width, name)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from r2dpjax.apps import records
-from r2dpjax.apps.design import Design, design
+from r2dpjax.apps.design import NoiseKeywords, design
 from r2dpjax.apps.noise import Noise, Options, Release, check_keywords, entries
 from r2dpjax.apps.strategies import MOST_CELLS, strategy_matrix, workload_of
 from r2dpjax.io.containers import Records
@@ -74,7 +74,7 @@ def total_error(
     *,
     workload: str | ArrayLike = "range",
     strategy: str | ArrayLike = "hierarchical",
-    **noise: Unpack[Design],
+    **noise: Unpack[NoiseKeywords],
 ) -> float:
     """Return `matrix_mechanism`'s expected squared error, summed over the workload.
 
@@ -100,7 +100,7 @@ def total_error(
         >>> round(total_error(2, strategy="identity", epsilon=1.0), 9)
         8.0
     """
-    check_keywords(noise, Design)
+    check_keywords(noise, NoiseKeywords)
     cells = check_count("cells", cells, most=MOST_CELLS)
     matrix = strategy_matrix(strategy, cells)
     gram = workload_of(workload, cells, answered=False).gram()

@@ -11,7 +11,7 @@ import numpy as np
 from r2dpjax.exact.additive import Additive
 from r2dpjax.exact.computable import Computable, precisions
 from r2dpjax.exact.finite_laws import rational
-from r2dpjax.exact.rates import Draws, RateSampler
+from r2dpjax.exact.rates import RateSampler, StandardDraws
 from r2dpjax.exact.rounding import directed
 from r2dpjax.exact.uniform import words
 from r2dpjax.laws import Law
@@ -30,7 +30,7 @@ class ContinuousMixture(Additive):
         self.rate, self.gaussian = rate, gaussian
 
     def __call__(self, values: Sequence[Exact]) -> np.ndarray:
-        draws, results = Draws(min(len(values), 1024)), []
+        draws, results = StandardDraws(min(len(values), 1024)), []
         limit = int(Fraction(sys.float_info.max) / self.step)
         for value, negative in zip(values, words(len(values), 1), strict=True):
             # Ties have probability 0, so rounding commutes with a change of sign.

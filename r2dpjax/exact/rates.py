@@ -22,7 +22,7 @@ from r2dpjax.laws.structure import Fold
 _HALF = Fraction(1, 2)
 
 
-class Draws:
+class StandardDraws:
     """Independent standard reals for one release. They are drawn in batches, and die with it."""
 
     def __init__(self, batch: int) -> None:
@@ -46,7 +46,7 @@ class Draws:
         return self.half_normal() * (-1 if words(1, 1)[0] else 1)
 
 
-RateSampler = Callable[[Draws], Computable]
+RateSampler = Callable[[StandardDraws], Computable]
 
 
 class _Samplers(Fold[Fraction, RateSampler | None]):
@@ -93,7 +93,7 @@ def _constant(rate: Fraction) -> RateSampler:
     return lambda _: Computable.of(rate)
 
 
-def _gamma(shape: Fraction, draws: Draws) -> Computable:
+def _gamma(shape: Fraction, draws: StandardDraws) -> Computable:
     """Use Marsaglia and Tsang's rejection method, the one that JAX cites for its own sampler.
 
     It draws d · (1 + x/√(9d))³ with d = shape - 1/3, where a normal density bounds that of x.
@@ -111,7 +111,7 @@ def _gamma(shape: Fraction, draws: Draws) -> Computable:
                 return cube * d
 
 
-def _chi2(df: Fraction, noncentrality: Fraction, draws: Draws) -> Computable:
+def _chi2(df: Fraction, noncentrality: Fraction, draws: StandardDraws) -> Computable:
     """Draw χ² with two more degrees for each Poisson arrival before ``noncentrality``.
 
     After a first arrival there are more than two degrees, so one can carry what is left of the
@@ -134,7 +134,7 @@ def _truncated_normal(law: laws.TruncatedNormal) -> RateSampler:
         a, b, scale = -b, -a, -scale
     peak = max(a, Fraction(0))
 
-    def draw(draws: Draws) -> Computable:
+    def draw(draws: StandardDraws) -> Computable:
         while True:
             if b is not None and (b - a) * max(peak, 1) <= 2:
                 z = draws.uniform() * (b - a) + a

@@ -53,7 +53,7 @@ class Column:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Table:
+class RecordTable:
     """Columns of one length. Each is read only when ``column`` is called with its position.
 
     ``rows`` is given if the container held rows of no fixed length. They were then cut or padded

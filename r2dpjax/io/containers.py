@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from r2dpjax.io import dataframes
-from r2dpjax.io.columns import Column, Table, from_array, objects
+from r2dpjax.io.columns import Column, RecordTable, from_array, objects
 from r2dpjax.io.graph_views import is_attribute_view, is_degree_view, is_node_or_edge_view
 from r2dpjax.io.scalars import is_a
 
@@ -57,7 +57,7 @@ def read_column(data: Records, name: str = "data") -> Column:
     return from_array(array)
 
 
-def read_table(data: Any, width: int | None, name: str) -> Table:
+def read_table(data: Any, width: int | None, name: str) -> RecordTable:
     """Return a row for each record. Rows of no fixed length are cut or padded to ``width``."""
     if (frame := as_frame(data, name)) is not None:
         empty = frame.width == frame.length == 0
@@ -74,11 +74,11 @@ def read_table(data: Any, width: int | None, name: str) -> Table:
     if (array := as_array(data)) is None:
         return _from_rows(_items(data, name), width, name, typed=False)
     if array.ndim == 2:
-        return Table(len(array), array.shape[1], lambda i: from_array(array[:, i]))
+        return RecordTable(len(array), array.shape[1], lambda i: from_array(array[:, i]))
     if array.ndim != 1:
         raise _not_a_table(name, array.ndim)
     if fields_named := array.dtype.names:
-        return Table(
+        return RecordTable(
             len(array),
             len(fields_named),
             lambda i: read_column(array[fields_named[i]], f"each field of {name}"),
@@ -102,7 +102,7 @@ def read_adjacency(data: Any, size: int) -> np.ndarray | None:
     return np.array(_widened(data).tocsr().nonzero(), np.int64)  # CSR adds up repeated entries
 
 
-def as_frame(data: Any, name: str) -> Table | None:
+def as_frame(data: Any, name: str) -> RecordTable | None:
     """Return the columns of a dataframe, Dataset or sparse matrix, or None for anything else."""
     if isinstance(data, list | tuple | np.ndarray):
         return None
@@ -113,7 +113,7 @@ def as_frame(data: Any, name: str) -> Table | None:
             return None
         matrix = _widened(data).tocsc()
         rows, width = data.shape
-        return Table(rows, width, lambda i: from_array(matrix[:, [i]].toarray()[:, 0]))
+        return RecordTable(rows, width, lambda i: from_array(matrix[:, [i]].toarray()[:, 0]))
     return dataframes.as_table(data, name)
 
 
@@ -133,7 +133,7 @@ def _without_xarray(data: Any) -> object:
     return data
 
 
-def _from_dataset(dataset: Any, name: str) -> Table:
+def _from_dataset(dataset: Any, name: str) -> RecordTable:
     variables = list(dataset.data_vars.values())
     axes = {variable.dims for variable in variables}
     if len(axes) > 1 or any(len(dims) != 1 for dims in axes):
@@ -143,7 +143,7 @@ def _from_dataset(dataset: Any, name: str) -> Table:
         )
     length = len(variables[0]) if variables else max(dataset.sizes.values(), default=0)
     names = list(dataset.data_vars)
-    return Table(length, len(names), lambda i: read_column(variables[i], name), names)
+    return RecordTable(length, len(names), lambda i: read_column(variables[i], name), names)
 
 
 def _widened(matrix: Any) -> sparse.coo_array:
@@ -167,7 +167,7 @@ def _items(data: object, name: str) -> np.ndarray:
     return objects(data)
 
 
-def _from_rows(rows: np.ndarray, width: int | None, name: str, typed: bool) -> Table:
+def _from_rows(rows: np.ndarray, width: int | None, name: str, typed: bool) -> RecordTable:
     if width is None:
         raise TypeError(
             f"{name} must be an array with two axes or a DataFrame, so that its width is public"
@@ -176,7 +176,7 @@ def _from_rows(rows: np.ndarray, width: int | None, name: str, typed: bool) -> T
     def column(index: int) -> Column:
         return Column(objects(_cell(row, index) for row in rows), typed=typed)
 
-    return Table(len(rows), width, column, rows=rows)
+    return RecordTable(len(rows), width, column, rows=rows)
 
 
 def _cell(row: Any, index: int) -> object:

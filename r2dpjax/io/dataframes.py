@@ -11,7 +11,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from r2dpjax.io.columns import Column, Table, from_array, objects, with_nulls
+from r2dpjax.io.columns import Column, RecordTable, from_array, objects, with_nulls
 from r2dpjax.io.scalars import is_a
 
 _NATIVE = (
@@ -34,15 +34,17 @@ def as_series(data: object) -> nw.Series | None:
     return series if isinstance(series, nw.Series) else None
 
 
-def as_table(data: Any, name: str) -> Table | None:
+def as_table(data: Any, name: str) -> RecordTable | None:
     """Return a dataframe's columns, or None for anything else."""
     if isinstance(data, nw.DataFrame):
         data = data.to_native()
     if nw.dependencies.is_pandas_like_dataframe(data):
-        return Table(len(data), data.shape[1], lambda i: _read(data.iloc[:, i]), list(data.columns))
+        return RecordTable(
+            len(data), data.shape[1], lambda i: _read(data.iloc[:, i]), list(data.columns)
+        )
     if is_a(data, "pyarrow", "Table", "RecordBatch"):
         names = list(data.schema.names)  # its `columns` are the data themselves
-        return Table(data.num_rows, len(names), lambda i: _read(data.column(i)), names)
+        return RecordTable(data.num_rows, len(names), lambda i: _read(data.column(i)), names)
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame) or is_a(data, "pyarrow", "RecordBatchReader"):
         raise TypeError(
@@ -51,15 +53,17 @@ def as_table(data: Any, name: str) -> Table | None:
         )
     if not isinstance(frame, nw.DataFrame):
         return None
-    return Table(len(frame), frame.shape[1], lambda i: read(frame[:, i]), list(frame.columns))
+    return RecordTable(len(frame), frame.shape[1], lambda i: read(frame[:, i]), list(frame.columns))
 
 
-def struct_fields(series: nw.Series) -> Table | None:
+def struct_fields(series: nw.Series) -> RecordTable | None:
     """Return the columns of a series of structs, or None for another series."""
     if not isinstance(dtype := series.dtype, nw.Struct):
         return None
     names = [field.name for field in dtype.fields]
-    return Table(len(series), len(names), lambda i: read(series.struct.field(names[i])), [*names])
+    return RecordTable(
+        len(series), len(names), lambda i: read(series.struct.field(names[i])), [*names]
+    )
 
 
 def holds_rows(series: nw.Series) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from r2dpjax.io import dataframes
-from r2dpjax.io.columns import Column, Table, from_array
+from r2dpjax.io.columns import Column, RecordTable, from_array
 from r2dpjax.io.containers import read_column
 from r2dpjax.io.graph_views import is_graph_or_view, node_values
 from r2dpjax.io.scalars import is_a, unwrap
@@ -172,7 +172,7 @@ def _graph_view(view: object, integers: bool) -> Unpacked:
     )
 
 
-def _frame(frame: Any, table: Table, integers: bool) -> Unpacked:
+def _frame(frame: Any, table: RecordTable, integers: bool) -> Unpacked:
     shape = table.length, table.width
     columns = [_entries(table.column(i), integers) for i in range(table.width)]
 

@@ -22,8 +22,8 @@ from r2dpjax.runtime.checks import (
 from r2dpjax.secure import rules
 from r2dpjax.secure.ledger import Ledger
 from r2dpjax.secure.memory import Memory
-from r2dpjax.secure.plan import Guarantee, Plan
-from r2dpjax.secure.rules import Amounts, Rule
+from r2dpjax.secure.plan import EpsilonDelta, ReleasePlan
+from r2dpjax.secure.rules import Amounts, BudgetRule
 
 MOST_PARTS = 10**7
 DELTA = Interval(0, 1, "[)")
@@ -253,7 +253,9 @@ class Budget:
         return f"<Budget of {_arguments(self._rule)}; {unit} = {self.remaining!r} left>"
 
 
-def charge(budget: Budget | None, planned: Plan, verified: Guarantee | None = None) -> None:
+def charge(
+    budget: Budget | None, planned: ReleasePlan, verified: EpsilonDelta | None = None
+) -> None:
     """Charge one use of a mechanism, which the caller may have ``verified`` to meet an (ε, δ)."""
     if budget is None:
         return
@@ -274,11 +276,11 @@ def single(name: str, value: Any, allowed: Interval) -> float:
 
 
 @functools.lru_cache(maxsize=256)
-def _cost(rule: Rule, planned: Plan, verified: Guarantee | None) -> Amounts:
+def _cost(rule: BudgetRule, planned: ReleasePlan, verified: EpsilonDelta | None) -> Amounts:
     return rule.cost(planned, verified)
 
 
-def _rule_for(epsilon: float | None, delta: float, method: str, rho: float | None) -> Rule:
+def _rule_for(epsilon: float | None, delta: float, method: str, rho: float | None) -> BudgetRule:
     delta = abs(single("delta", delta, DELTA))  # -0.0 would not match a ledger's terms
     if method not in ("basic", "renyi"):
         raise ValueError(f'method must be "basic" or "renyi", got {method!r}')
@@ -287,10 +289,12 @@ def _rule_for(epsilon: float | None, delta: float, method: str, rho: float | Non
     if rho is not None or epsilon is None:
         raise ValueError("the total must be an epsilon, with any delta and method, or a rho alone")
     epsilon = single("epsilon", epsilon, POSITIVE)
-    return rules.Basic(epsilon, delta) if method == "basic" else rules.Renyi.of(epsilon, delta)
+    return (
+        rules.Basic(epsilon, delta) if method == "basic" else rules.RenyiFilter.of(epsilon, delta)
+    )
 
 
-def _arguments(rule: Rule) -> str:
+def _arguments(rule: BudgetRule) -> str:
     """Say in full what a rule was made from."""
     terms = rule.terms()
     if "rho" in terms:

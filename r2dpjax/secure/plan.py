@@ -25,7 +25,7 @@ from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.tracing import under_transformation
 
 
-class Guarantee(NamedTuple):
+class EpsilonDelta(NamedTuple):
     """An (ε, δ) that one use of a mechanism meets."""
 
     epsilon: float
@@ -33,7 +33,7 @@ class Guarantee(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class ReleasePlan:
     """A mechanism that nobody else can change, and its sampler, which holds no randomness.
 
     One use is (``epsilon``, ``delta``)-DP, at the least δ that the mechanism has. Equal
@@ -79,7 +79,7 @@ class Plan:
         return l0 < math.inf and l1 == int(l0) * linf
 
 
-def plan(mechanism: AbstractMechanism) -> Plan:
+def plan(mechanism: AbstractMechanism) -> ReleasePlan:
     """Check that a mechanism can be released here and now, and return the way to do it."""
     refuse_tracing()
     found = _plan(_snapshot(mechanism))
@@ -88,7 +88,9 @@ def plan(mechanism: AbstractMechanism) -> Plan:
     return found
 
 
-def guarantee(mechanism: AbstractMechanism, cap: float = math.inf, delta: float = 0.0) -> Guarantee:
+def guarantee(
+    mechanism: AbstractMechanism, cap: float = math.inf, delta: float = 0.0
+) -> EpsilonDelta:
     """Check one concrete mechanism, and return an (ε, δ) that it meets, with δ at most ``delta``.
 
     That is the one with the least δ if its ε is within ``cap``. Otherwise it has the least ε,
@@ -98,7 +100,7 @@ def guarantee(mechanism: AbstractMechanism, cap: float = math.inf, delta: float 
     basic = _guarantee(snapshot)
     if basic.delta <= delta and basic.epsilon <= cap and basic.epsilon < math.inf:
         return basic
-    return Guarantee(_epsilon_at(snapshot, delta), delta)
+    return EpsilonDelta(_epsilon_at(snapshot, delta), delta)
 
 
 def refuse_tracing() -> None:
@@ -145,7 +147,7 @@ def _read_only(leaf: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 @float64
-def _guarantee(snapshot: _Snapshot) -> Guarantee:
+def _guarantee(snapshot: _Snapshot) -> EpsilonDelta:
     accountable(snapshot.mechanism)
     epsilon, delta = map(refuse_nan, basic_guarantee(snapshot.mechanism))
     if epsilon.shape:
@@ -153,7 +155,7 @@ def _guarantee(snapshot: _Snapshot) -> Guarantee:
             f"mechanism must be a single one, got a batch of shape {epsilon.shape}. Pick one "
             "out, or release each in turn."
         )
-    return Guarantee(float(epsilon), float(delta))
+    return EpsilonDelta(float(epsilon), float(delta))
 
 
 @functools.lru_cache(maxsize=256)
@@ -165,6 +167,6 @@ def _epsilon_at(snapshot: _Snapshot, delta: float) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _plan(snapshot: _Snapshot) -> Plan:
+def _plan(snapshot: _Snapshot) -> ReleasePlan:
     basic = _guarantee(snapshot)  # first, as it checks every parameter
-    return Plan(snapshot.mechanism, snapshot.mechanism.exact_sampler(), *basic)
+    return ReleasePlan(snapshot.mechanism, snapshot.mechanism.exact_sampler(), *basic)

@@ -8,7 +8,7 @@ from r2dpjax.exact.base import Sampler
 from r2dpjax.io.values import unpack
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.secure.budget import Budget, charge
-from r2dpjax.secure.plan import Guarantee, plan
+from r2dpjax.secure.plan import EpsilonDelta, plan
 
 
 def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None = None) -> Any:
@@ -55,7 +55,7 @@ def release(mechanism: AbstractMechanism, value: Any, *, budget: Budget | None =
 
 
 def paid_sampler(
-    mechanism: AbstractMechanism, budget: Budget | None, verified: Guarantee | None = None
+    mechanism: AbstractMechanism, budget: Budget | None, verified: EpsilonDelta | None = None
 ) -> Sampler:
     """Check a mechanism, charge one use of it, and only then hand out its exact sampler."""
     planned = plan(mechanism)

@@ -16,7 +16,7 @@ from r2dpjax.numerics.host_roots import last_feasible
 from r2dpjax.pairs.renyi import epsilon_at_order
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING
 from r2dpjax.runtime.precision import float64
-from r2dpjax.secure.plan import Guarantee, Plan
+from r2dpjax.secure.plan import EpsilonDelta, ReleasePlan
 
 Amounts: TypeAlias = tuple[Fraction, ...]
 """A number for each quantity that a rule adds up."""
@@ -32,7 +32,7 @@ class Unaffordable(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Rule(abc.ABC):
+class BudgetRule(abc.ABC):
     """What is added up, and to what limit. The fields are a ledger's terms, so keep their names."""
 
     method: ClassVar[str]
@@ -43,7 +43,7 @@ class Rule(abc.ABC):
         """The most that the charges may add up to."""
 
     @abc.abstractmethod
-    def cost(self, planned: Plan, verified: Guarantee | None) -> Amounts:
+    def cost(self, planned: ReleasePlan, verified: EpsilonDelta | None) -> Amounts:
         """Return the charge for one use of a mechanism, which may have a ``verified`` (ε, δ)."""
 
     @abc.abstractmethod
@@ -72,7 +72,7 @@ class Rule(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class Basic(Rule):
+class Basic(BudgetRule):
     """Add up ε, and add up δ."""
 
     epsilon: float
@@ -84,7 +84,7 @@ class Basic(Rule):
     def total(self) -> Amounts:
         return Fraction(self.epsilon), Fraction(self.delta)
 
-    def cost(self, planned: Plan, verified: Guarantee | None) -> Amounts:
+    def cost(self, planned: ReleasePlan, verified: EpsilonDelta | None) -> Amounts:
         epsilon, delta = verified or (planned.epsilon, planned.delta)
         # Noise that was designed for a δ can have a pure ε that is finite, but of no use.
         needs_delta = verified is None and not delta and self.delta and epsilon > self.epsilon
@@ -110,7 +110,7 @@ class Basic(Rule):
     def describe(self, *amounts: float) -> str:
         return f"ε = {amounts[0]!r} and δ = {amounts[1]!r}"
 
-    def _least_share(self, planned: Plan) -> Fraction:
+    def _least_share(self, planned: ReleasePlan) -> Fraction:
         """Return about the least s for which the mechanism is verified to be (s·ε, s·δ)-DP."""
 
         def excess(log_share: float) -> float:
@@ -126,7 +126,7 @@ class Basic(Rule):
 
 
 @dataclasses.dataclass(frozen=True)
-class Renyi(Rule):
+class RenyiFilter(BudgetRule):
     """Add up Rényi DP of one order, to an allowance that converts to (ε, δ): a Rényi filter.
 
     The order must not depend on the charges, or the sum could be steered by earlier results.
@@ -161,7 +161,7 @@ class Renyi(Rule):
     def total(self) -> Amounts:
         return (Fraction(self.allowance),)
 
-    def cost(self, planned: Plan, verified: Guarantee | None) -> Amounts:
+    def cost(self, planned: ReleasePlan, verified: EpsilonDelta | None) -> Amounts:
         bounds = [planned.pure_epsilon, planned.rho_bound * Fraction(self.order)]
         if planned.follows_pair:
             bounds.append(float(accounting.rdp(planned.mechanism, self.order)))
@@ -193,7 +193,7 @@ class Renyi(Rule):
 
 
 @dataclasses.dataclass(frozen=True)
-class Concentrated(Rule):
+class Concentrated(BudgetRule):
     """Add up zCDP's ρ."""
 
     rho: float
@@ -204,7 +204,7 @@ class Concentrated(Rule):
     def total(self) -> Amounts:
         return (Fraction(self.rho),)
 
-    def cost(self, planned: Plan, verified: Guarantee | None) -> Amounts:
+    def cost(self, planned: ReleasePlan, verified: EpsilonDelta | None) -> Amounts:
         bounds = [planned.rho_bound]
         if planned.follows_pair:
             bounds.append(float(accounting.zcdp(planned.mechanism)))
@@ -224,9 +224,9 @@ class Concentrated(Rule):
         return f"ρ = {amounts[0]!r}"
 
 
-def from_terms(method: str, **fields: float) -> Rule:
+def from_terms(method: str, **fields: float) -> BudgetRule:
     """Rebuild a rule as it was stored, without choosing anything again."""
-    kinds: dict[str, Any] = {kind.method: kind for kind in (Basic, Renyi, Concentrated)}
+    kinds: dict[str, Any] = {kind.method: kind for kind in (Basic, RenyiFilter, Concentrated)}
     return kinds[method](**fields)
 
 
@@ -238,7 +238,7 @@ def _conversion_offsets(t: np.ndarray, log_delta: float) -> np.ndarray:
     return offsets + FORMULA_ROUNDING * (np.log1p(1 / t) + (np.log1p(t) - log_delta) / t)
 
 
-def _least(bounds: list[Fraction | float], planned: Plan, name: str) -> Amounts:
+def _least(bounds: list[Fraction | float], planned: ReleasePlan, name: str) -> Amounts:
     """Return the least of several upper bounds on one cost."""
     if min(bounds) == math.inf:
         raise Unaffordable(

@@ -15,7 +15,7 @@ from r2dpjax.exact import choice, standard, uniform
 from r2dpjax.exact.additive import ScaleMixture, Stairs
 from r2dpjax.exact.computable import Computable
 from r2dpjax.exact.continuous import ContinuousMixture
-from r2dpjax.exact.rates import Draws, rate_sampler
+from r2dpjax.exact.rates import StandardDraws, rate_sampler
 from r2dpjax.exact.rounding import exp_sum, round_down, round_up
 from tests.oracle import mp
 from tests.secure.audit import assert_follows, assert_frequencies
@@ -140,5 +140,5 @@ def truncated(loc, scale, low, high):
     ids=lambda x: repr(x)[:40] if isinstance(x, r2.Law) else "",
 )
 def test_rates_follow_their_law(law, cdf):
-    draw, draws = rate_sampler(law), Draws(1024)
+    draw, draws = rate_sampler(law), StandardDraws(1024)
     assert_follows([float(draw(draws).ends(18)[0]) for _ in range(1800)], cdf)
