@@ -9,6 +9,7 @@ import json
 import os
 import pickle
 import random
+import shutil
 import signal
 import sqlite3
 import sys
@@ -19,6 +20,7 @@ from pathlib import Path
 
 import r2dpjax as r2
 from r2dpjax.exact import additive
+from r2dpjax.secure import ledger
 
 
 def start(function, *args):
@@ -77,6 +79,30 @@ def forked_among_threads(folder):
     for thread in threads:
         thread.join()
     return [list(map(finish, children)), receipts.stat().st_size, budget.spent]
+
+
+def copied_while_charging(folder):
+    """In mid-charge the folder is copied, which drops SQLite's lock, and another process tries."""
+    budget = r2.Budget(9.0, path=folder / "ledger")
+    wait, go = os.pipe()
+
+    def rival():
+        ledger.WAIT = 0.0
+        os.read(wait, 1)
+        with contextlib.suppress(TimeoutError):
+            budget.spend(1.0)
+            raise AssertionError("it got in")
+
+    child, codes = start(rival), []
+
+    def change(charged):
+        shutil.copytree(folder, folder.with_suffix(".backup"))
+        os.write(go, b".")
+        codes.append(finish(child))
+        return charged[0] + 2, charged[1]
+
+    budget._store.update(change)
+    return [*codes, budget.spent]
 
 
 def killed_at_each_statement(folder):

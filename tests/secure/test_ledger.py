@@ -1,22 +1,26 @@
 """Budgets with a path: sharing, kills and damage."""
 
 import contextlib
+import errno
 import json
 import os
 import pickle
+import random
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from fractions import Fraction
+from pathlib import Path, PureWindowsPath
 
 import pytest
 
 import r2dpjax as r2
 from r2dpjax.exact import additive
-from r2dpjax.secure import ledger, rules
+from r2dpjax.secure import ledger, locks, rules
 
 ROOT = Path(__file__).parents[2]
 KILLED = -signal.SIGKILL
@@ -36,13 +40,26 @@ def path(tmp_path):
 def budget(path):
     budget = r2.Budget(1.0, path=path)
     budget.spend(0.125)
-    budget.spend(0.25)
+    as_another_process(path, 0.25)
+    assert budget.spent == 0.375
     return budget
+
+
+def as_another_process(path, epsilon, total=1.0):
+    """Charge under a new token, and leave this process its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ledger, "_written", {})
+        r2.Budget(total, path=path).spend(epsilon)
 
 
 def execute(path, script):
     with contextlib.closing(sqlite3.connect(path)) as database:
         database.executescript(script)
+
+
+def marks(path):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        return database.execute("SELECT count(*) FROM marks").fetchone()[0]
 
 
 def in_processes(folder, *scenarios):
@@ -114,7 +131,9 @@ def test_threads_create_one_ledger_and_cannot_overspend(path):
 
 
 def test_processes_cannot_overspend(tmp_path):
-    created, forked = in_processes(tmp_path, "racing_to_create", "forked_among_threads")
+    scenarios = "racing_to_create", "forked_among_threads", "copied_while_charging"
+    created, forked, copied = in_processes(tmp_path, *scenarios)
+    assert copied == [0, 2]
     assert created == [[[0] * 6, 20]] * 3
     assert forked == [[0] * 6, 100, 100]
 
@@ -122,12 +141,12 @@ def test_processes_cannot_overspend(tmp_path):
 @pytest.mark.slow
 def test_a_kill_never_gives_budget_back(tmp_path):
     scenarios = "killed_at_each_statement", "killed_at_random", "killed_while_drawing"
-    stepped, random, drawing = in_processes(tmp_path, *scenarios)
+    stepped, at_random, drawing = in_processes(tmp_path, *scenarios)
     assert len(stepped) > 20
     assert stepped == [[KILLED, 0]] * (len(stepped) - 1) + [[0, 1]]
     # What was charged beyond the receipts can only grow, by one for each process that is killed.
     unused = 0
-    for codes, now, _ in random:
+    for codes, now, _ in at_random:
         assert codes == [KILLED] * 2
         assert unused <= now <= unused + 2
         unused = now
@@ -158,7 +177,8 @@ DAMAGE = {
             "INSERT INTO ledger SELECT * FROM ledger",
             "UPDATE ledger SET charged = NULL",
             "UPDATE ledger SET charged = CAST(charged AS BLOB)",
-            "PRAGMA user_version = 2",
+            "PRAGMA user_version = 1",
+            "PRAGMA user_version = 3",
         )
     },
 }
@@ -169,7 +189,7 @@ def test_a_damaged_ledger_refuses_and_is_left_as_it_is(budget, path, damage):
     damage(path)
     before = path.read_bytes()
     for use in (lambda: budget.spend(0.0), lambda: budget.spent, lambda: r2.Budget(1.0, path=path)):
-        with pytest.raises(RuntimeError, match=r"is damaged|version 2.*Upgrade"):
+        with pytest.raises(RuntimeError, match=r"is damaged|version 3.*Upgrade"):
             use()
     assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
 
@@ -204,8 +224,143 @@ def test_an_older_copy_refuses_even_once_it_has_caught_up(budget, path):
         r2.Budget(1.0, path=path).spend(0.125)
 
 
-def test_a_journal_without_its_ledger_is_not_built_on(path):
-    Path(f"{path}-journal").touch()
+@pytest.mark.parametrize("seed", range(5))
+def test_a_budget_refuses_exactly_the_files_that_lack_a_charge_it_has_seen(path, seed, monkeypatch):
+    """Processes charge, and copies are restored, at random. The model keeps every history whole."""
+    rng, processes, history = random.Random(seed), [{}, {}, {}], ()
+    r2.Budget(100.0, path=path)
+    copies = []
+    for step in range(25):
+        copies.append((history, path.read_bytes(), pickle.dumps(r2.Budget(100.0, path=path))))
+        if rng.random() < 0.3:
+            history, contents, _ = rng.choice(copies)
+            path.write_bytes(contents)
+        monkeypatch.setattr(ledger, "_written", rng.choice(processes))
+        r2.Budget(100.0, path=path).spend(1.0)
+        history += (step,)
+        for seen, _, pickled in copies:
+            continues = history[: len(seen)] == seen
+            with contextlib.nullcontext() if continues else pytest.raises(RuntimeError):
+                assert pickle.loads(pickled).spent == len(history)
+
+
+def test_the_marks_are_bounded_and_a_budget_that_they_have_outrun_says_so(path, monkeypatch):
+    monkeypatch.setattr(ledger, "MOST_WRITERS", 4)
+    idle, busy = r2.Budget(100.0, path=path), r2.Budget(100.0, path=path)
+    for _ in range(10):
+        older = path.read_bytes()
+        as_another_process(path, 1.0, total=100.0)
+        assert busy.spent
+    assert marks(path) == 4
+    with pytest.warns(UserWarning, match="cannot tell whether the file was restored"):
+        assert idle.spent == 10
+    path.write_bytes(older)
+    for _ in range(3):
+        for one in (idle, busy):
+            with pytest.raises(RuntimeError, match="older copy"):
+                one.spend(1.0)
+        as_another_process(path, 1.0, total=100.0)
+
+
+@pytest.mark.parametrize("kind", [{"rho": 10.0}, {"epsilon": 50, "delta": 1e-6, "method": "renyi"}])
+def test_unlike_charges_do_not_make_a_ledger_grow(path, kind):
+    memory, exact = r2.Budget(**kind), Fraction(0)
+    for i in range(60):
+        cost = Fraction(getattr(memory, "order", 1)) / Fraction(100 + i / 7) ** 2 / 2
+        for one in (memory, r2.Budget(**kind, path=path)):
+            one._spend((cost,))
+        exact += cost
+    (charged,) = r2.Budget(**kind, path=path)._store.read()
+    assert (charged,) == memory._store.read()
+    assert 0 <= charged - exact < 60 * Fraction(5e-324)
+    assert (path.stat().st_size, marks(path)) == (3 * 4096, 2)
+    assert len(pickle.dumps(memory)) < 1000
+
+
+def test_a_jammed_ledger_and_pickle_of_version_0_2_work_again(tmp_path, monkeypatch):
+    """They hold Gaussian(100 + i/7) for i below 174 and 400, the first in 4,300 digits."""
+    monkeypatch.chdir(tmp_path)
+    path = Path(shutil.copy(ROOT / "tests/formats/ledger-v1-jammed.sqlite", tmp_path))
+    before = path.read_bytes()
+    pickled = (ROOT / "tests/formats/budgets-v2-jammed.pickle").read_bytes()
+    memory, early = pickle.loads(pickled)
+    costs = [0.5 / (100 + i / 7) ** 2 for i in range(400)]
+    assert pickle.loads(pickle.dumps(memory, protocol=0)).spent == pytest.approx(sum(costs), 1e-12)
+
+    budget = r2.Budget(rho=10.0, path=path)
+    assert budget.spent == pytest.approx(sum(costs[:174]), 1e-12)
+    assert path.read_bytes() == before
+    for i in (174, 175):
+        r2.release(r2.Gaussian(100 + i / 7), 0, budget=budget)
+    assert early.spent == pytest.approx(sum(costs[:176]), 1e-12)  # it had seen only three charges
+    path.write_bytes(before)
+    with pytest.raises(RuntimeError, match="older copy"):
+        budget.spend(rho=0.1)
+
+
+def test_the_frozen_ledger_of_version_2_opens(tmp_path):
+    path = shutil.copy(ROOT / "tests/formats/ledger-v2.sqlite", tmp_path)
+    budget = r2.Budget(1.0, 1e-6, path=path)
+    budget.spend(0.125)
+    assert (budget.spent, budget.remaining_delta) == (0.5, pytest.approx(9e-7))
+
+
+def test_a_charge_waits_for_the_lock_file_and_ignores_a_stale_one(budget, path, monkeypatch):
+    monkeypatch.setattr(ledger, "WAIT", 0.0)
+    with locks.exclusive(path), pytest.raises(TimeoutError, match="locked"):
+        budget.spend(0.5)
+    Path(f"{path}-lock").touch()
+    budget.spend(0.125)
+    assert (budget.spent, list(path.parent.iterdir())) == (0.5, [path])
+
+
+def test_a_locked_ledger_stalls_no_other(budget, path, monkeypatch):
+    waiting, resume = threading.Event(), threading.Event()
+    monkeypatch.setattr(ledger.time, "sleep", lambda _: waiting.set() or resume.wait(60))
+    with ThreadPoolExecutor(1) as pool:
+        with contextlib.closing(sqlite3.connect(path)) as holder:
+            holder.execute("BEGIN EXCLUSIVE")
+            stalled = pool.submit(budget.spend, 0.125)
+            assert waiting.wait(60)
+            r2.Budget(1.0, path=path.with_name("other")).spend(0.5)
+            assert not stalled.done()
+        resume.set()
+        stalled.result()
+    assert budget.spent == 0.5
+
+
+def test_a_ledger_in_wal_mode_works(path):
+    budget = r2.Budget(1.0, path=path)
+    with contextlib.closing(sqlite3.connect(path)) as other:
+        # The new table's page is in the log alone, for as long as this connection is open.
+        other.executescript("PRAGMA journal_mode = WAL; CREATE TABLE notes (text)")
+        budget.spend(0.25)
+        assert r2.Budget(1.0, path=path).spent == 0.25
+    budget.spend(0.25)
+    assert budget.spent == 0.5
+
+
+def test_a_unc_path_puts_no_host_in_the_uri(budget, path):
+    assert ledger._uri(PureWindowsPath(r"C:\a b"), "rw") == "file:///C:/a%20b?mode=rw"
+    assert ledger._uri(PureWindowsPath(r"\\nas\share\a"), "rw") == "file:////nas/share/a?mode=rw"
+    unc = PureWindowsPath(f"/{path}")  # POSIX reads //tmp/a/b as the local /tmp/a/b
+    with contextlib.closing(sqlite3.connect(ledger._uri(unc, "ro"), uri=True)) as database:
+        assert database.execute("SELECT count(*) FROM ledger").fetchone() == (1,)
+
+
+def test_without_hard_links_the_error_gives_a_remedy(path, monkeypatch):
+    def link(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", link)
+    with pytest.raises(OSError, match="Choose a path on a local disk that has hard links"):
+        r2.Budget(1.0, path=path)
+    assert not list(path.parent.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["journal", "wal"])
+def test_a_journal_without_its_ledger_is_not_built_on(path, kind):
+    Path(f"{path}-{kind}").touch()
     with pytest.raises(RuntimeError, match="journal"):
         r2.Budget(1.0, path=path)
     assert not path.exists()
