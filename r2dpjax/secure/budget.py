@@ -1,7 +1,7 @@
 """A privacy budget, kept in exact arithmetic."""
 
 import functools
-import operator
+import math
 import os
 from collections.abc import Sequence
 from fractions import Fraction
@@ -31,6 +31,9 @@ DELTA = Interval(0, 1, "[)")
 _SPLIT_SHARE = 1 - Fraction(1, 10**12)
 """Leaves room for `epsilon`'s upward rounding of a mechanism that is built for a part."""
 
+_EXACT_BITS = 2048
+_LEAST_FLOAT = Fraction(math.ulp(0.0))
+
 
 class BudgetExceeded(RuntimeError):
     """A charge did not fit in a `Budget`. Nothing was charged, and nothing was released.
@@ -57,9 +60,10 @@ class Budget:
         epsilon: The total ε.
         delta: The total δ.
         method: ``"basic"`` adds up ε and δ. A mechanism with a pure ε is charged that and no δ,
-            and `TruncatedLaplace` its own ε and δ. Any other is charged the least share of both
-            totals for which it is private. ``"renyi"`` adds up Rényi DP at one `order`, which
-            allows far more small releases, but no single one that takes most of ``epsilon``.
+            unless it was designed for a δ: then it is charged about the (ε, δ) of its design, as
+            `TruncatedLaplace` is its own. Any other is charged the least share of both totals for
+            which it is private. ``"renyi"`` adds up Rényi DP at one `order`, which allows far
+            more small releases, but no single one that takes most of ``epsilon``.
         path: A ledger file, which is created if there is none. Every budget that opens it, in
             any process, shares its total. A charge is on the disk before noise is drawn.
         rho: In place of the first three, a total of zero-concentrated DP.
@@ -212,7 +216,7 @@ class Budget:
                     f"is {self._rule.describe(*map(round_down, left))}. Budget.split gives parts "
                     "that fit, rounding included."
                 )
-            return tuple(map(operator.add, charged, cost))
+            return tuple(_shortened(a + b) for a, b in zip(charged, cost, strict=True))
 
         self._store.update(add)
 
@@ -244,7 +248,7 @@ class Budget:
         if "path" in state:  # not read yet, so that a fitted model opens where the file is not
             self._store = Ledger(Path(state["path"]).absolute(), state["seen"])
         else:
-            self._store = Memory(state["charged"], duplicate=True)
+            self._store = Memory(tuple(map(_shortened, state["charged"])), duplicate=True)
 
     def __repr__(self) -> str:
         if isinstance(self._store, Ledger):  # reading it could block or fail
@@ -301,6 +305,17 @@ def _arguments(rule: BudgetRule) -> str:
         return f"ρ = {terms['rho']!r}"
     method = "" if rule.method == "basic" else f', method="{rule.method}"'
     return f"ε = {terms['epsilon']!r}, δ = {terms['delta']!r}{method}"
+
+
+def _shortened(amount: Fraction) -> Fraction:
+    """Round a sum up once its denominator is long, as it grows with every unlike charge.
+
+    Every float64 is a multiple of the least one. So the result is within any total that the sum
+    was within, and leaves room for the same floats.
+    """
+    if amount.denominator.bit_length() <= _EXACT_BITS:
+        return amount
+    return math.ceil(amount / _LEAST_FLOAT) * _LEAST_FLOAT
 
 
 def _minus(first: Amounts, second: Amounts) -> Amounts:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -17,12 +17,35 @@ from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.finite_laws import exact_law, rational
 from r2dpjax.exact.integer import DiscreteNormal
 from r2dpjax.exact.opendp_backend import opendp
-from r2dpjax.mechanisms import R2DP, AbstractMechanism, Mechanism
+from r2dpjax.exact.rates import rate_sampler
+from r2dpjax.mechanisms import (
+    R2DP,
+    AbstractMechanism,
+    DiscreteLaplace,
+    FreeForm,
+    IntegerFreeForm,
+    Laplace,
+    Mechanism,
+    R2DPExponential,
+    RandomizedResponse,
+    Staircase,
+)
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.sensitivity import L2Sensitivity, Sensitivity, exact_bounds
 from r2dpjax.pairs.rounding import refuse_nan
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.tracing import under_transformation
+
+WORTH_DELTA = 0.95
+"""Noise with a pure ε spends a δ only if that takes its ε below this share of the pure one."""
+
+UNPROVED = (
+    "with a law of your own and a change that can be spread over entries in several ways, only the "
+    "pure ε is proved for what is drawn. Use more noise, a built-in law, or a sensitivity whose l1 "
+    "is l0 · linf."
+)
+
+_MADE_FOR_PURE_EPSILON = (Laplace, DiscreteLaplace, Staircase, RandomizedResponse, R2DPExponential)
 
 
 class EpsilonDelta(NamedTuple):
@@ -30,6 +53,9 @@ class EpsilonDelta(NamedTuple):
 
     epsilon: float
     delta: float
+
+
+Guarantee = EpsilonDelta  # the name under which version 0.2 pickled it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,18 +91,13 @@ class ReleasePlan:
 
     @property
     def follows_pair(self) -> bool:
-        """Whether what is drawn is known to have no more Rényi DP than the mechanism.
+        """Whether what is drawn is known to have no more δ or Rényi DP than the mechanism.
 
         A finite stand-in for a law has a lower δ at every ε at the largest shift, and so a lower
         divergence of every order. That proves nothing for a change that can be spread in many
         ways, where only its pure ε is known to be lower.
         """
-        mechanism = self.mechanism
-        finite = isinstance(self.sampler, ScaleMixture)
-        if not (finite and isinstance(mechanism, R2DP) and exact_law(mechanism.law) is None):
-            return True
-        l0, linf, l1 = exact_bounds(mechanism.sensitivity)
-        return l0 < math.inf and l1 == int(l0) * linf
+        return not (isinstance(self.sampler, ScaleMixture) and _spreads_a_law(self.mechanism))
 
 
 def plan(mechanism: AbstractMechanism) -> ReleasePlan:
@@ -93,14 +114,42 @@ def guarantee(
 ) -> EpsilonDelta:
     """Check one concrete mechanism, and return an (ε, δ) that it meets, with δ at most ``delta``.
 
-    That is the one with the least δ if its ε is within ``cap``. Otherwise it has the least ε,
-    which may exceed the cap too, or be inf.
+    That is the one with the least δ if its ε is within ``cap``, unless the noise was designed for
+    a δ. Otherwise it has the least ε that is proved, which may exceed the cap too, or be inf.
     """
     snapshot = _snapshot(mechanism)
     basic = _guarantee(snapshot)
-    if basic.delta <= delta and basic.epsilon <= cap and basic.epsilon < math.inf:
-        return basic
+    if basic.delta <= delta:
+        if only_pure_is_proved(mechanism):
+            return basic
+        within = basic.epsilon <= cap and basic.epsilon < math.inf
+        if within and not gains_from_delta(mechanism, delta):
+            return basic
     return EpsilonDelta(_epsilon_at(snapshot, delta), delta)
+
+
+def gains_from_delta(mechanism: AbstractMechanism, delta: float) -> bool:
+    """Say whether noise has a pure ε, but was evidently designed for a δ of at most ``delta``.
+
+    A mechanism does not record what it was designed for, so this reads its privacy curve. Any noise
+    gains from a δ over many entries, so one entry decides. Any noise also gains about what Laplace
+    noise does, -2·log(1 - δ), so twice that does not count.
+    """
+    if not delta or isinstance(mechanism, _MADE_FOR_PURE_EPSILON):
+        return False
+    if isinstance(mechanism, R2DP | FreeForm | IntegerFreeForm):
+        linf = np.float64(exact_bounds(mechanism.sensitivity)[1])
+        mechanism = eqx.tree_at(lambda noise: noise.sensitivity, mechanism, linf)
+    snapshot = _snapshot(mechanism)
+    pure = _epsilon_at(snapshot, 0.0)
+    if pure == math.inf:
+        return False
+    return _epsilon_at(snapshot, delta) < WORTH_DELTA * pure + 4 * math.log1p(-delta)
+
+
+def only_pure_is_proved(mechanism: AbstractMechanism) -> bool:
+    """Say, without building it, whether the plan would lack `ReleasePlan.follows_pair`."""
+    return _spreads_a_law(mechanism) and rate_sampler(cast(R2DP, mechanism).law) is None
 
 
 def refuse_tracing() -> None:
@@ -110,6 +159,14 @@ def refuse_tracing() -> None:
             "a release cannot run under jit, grad or vmap, which would reuse its noise. Call it "
             "outside, or simulate with mechanism.sample(key)."
         )
+
+
+def _spreads_a_law(mechanism: AbstractMechanism) -> bool:
+    """Say whether this is R²DP with too many rates to list, for a change with many splits."""
+    if not isinstance(mechanism, R2DP):
+        return False
+    l0, linf, l1 = exact_bounds(mechanism.sensitivity)
+    return (l0 == math.inf or l1 < int(l0) * linf) and exact_law(mechanism.law) is None
 
 
 def _squared_length(sensitivity: Sensitivity | L2Sensitivity) -> Fraction:

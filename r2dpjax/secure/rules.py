@@ -2,11 +2,11 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from fractions import Fraction
 from typing import Any, ClassVar, Self, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
 from r2dpjax import accounting
@@ -16,13 +16,16 @@ from r2dpjax.numerics.host_roots import last_feasible
 from r2dpjax.pairs.renyi import epsilon_at_order
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING
 from r2dpjax.runtime.precision import float64
-from r2dpjax.secure.plan import EpsilonDelta, ReleasePlan
+from r2dpjax.secure.plan import UNPROVED, WORTH_DELTA, EpsilonDelta, ReleasePlan, gains_from_delta
 
 Amounts: TypeAlias = tuple[Fraction, ...]
 """A number for each quantity that a rule adds up."""
 
 _LOG_LEAST_SHARE = -30.0
 _SHARE_TOLERANCE = 1e-14
+_HALVINGS = 64
+"""A corner of a privacy curve is looked for down to 2⁻⁶⁴ of the budget's δ."""
+_CORNER_MARGIN = 1e-4
 _ORDERS = 4096
 """Orders are tried this densely, 1% apart, so the best is missed by 0.01% of the releases."""
 
@@ -86,17 +89,27 @@ class Basic(BudgetRule):
 
     def cost(self, planned: ReleasePlan, verified: EpsilonDelta | None) -> Amounts:
         epsilon, delta = verified or (planned.epsilon, planned.delta)
-        # Noise that was designed for a δ can have a pure ε that is finite, but of no use.
-        needs_delta = verified is None and not delta and self.delta and epsilon > self.epsilon
-        if epsilon < math.inf and not needs_delta:
+        if epsilon < math.inf and (verified or delta or not self.delta):
             return Fraction(epsilon), Fraction(delta)
         if not self.delta:
             raise Unaffordable(
                 f"{type(planned.mechanism).__name__} has no pure ε, and this budget has no δ. Use "
                 "Budget(epsilon, delta=...)."
             )
-        share = self._least_share(planned)
-        return tuple(share * total for total in self.total)
+        fits = epsilon <= self.epsilon
+        if not (fits or planned.follows_pair):
+            raise Unaffordable(
+                f"{planned.mechanism!r} has a pure ε of {epsilon!r}, which is more than the whole "
+                f"budget's, and cannot be charged a δ: {UNPROVED}"
+            )
+        designed = planned.follows_pair and gains_from_delta(planned.mechanism, self.delta)
+        if designed and (corner := self._corner(planned)):
+            return corner
+        if designed or not fits:
+            share = self._least_share(planned)
+            if not fits or share * self.epsilon < WORTH_DELTA * epsilon:
+                return tuple(share * total for total in self.total)
+        return Fraction(epsilon), Fraction(0)
 
     def cost_of_dp(self, epsilon: Fraction, delta: Fraction) -> Amounts:
         return epsilon, delta
@@ -109,6 +122,53 @@ class Basic(BudgetRule):
 
     def describe(self, *amounts: float) -> str:
         return f"ε = {amounts[0]!r} and δ = {amounts[1]!r}"
+
+    def _corner(self, planned: ReleasePlan) -> Amounts | None:
+        """Return the (ε, δ) at a corner of the privacy curve, if that beats `_least_share`.
+
+        The best noise for one use at an (ε, δ) has a privacy loss of just ε with high probability.
+        So its ε(δ) is nearly flat above that δ, and climbs steeply below it. The corner is only a
+        choice: what is charged is a point that the accountant gave.
+        """
+        from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
+
+        @functools.cache
+        def epsilon_at(delta: float) -> float:
+            return float(accounting.epsilon(planned.mechanism, delta=delta)) if delta < 1 else 0.0
+
+        def rise(delta: float) -> float:
+            return epsilon_at(delta / 2) - epsilon_at(delta)
+
+        # A smooth curve, such as Gaussian noise has, rises about as much with each halving of δ.
+        for above in (self.delta / 2**i for i in range(_HALVINGS)):
+            if epsilon_at(above) > WORTH_DELTA * planned.epsilon:
+                return None
+            steep = epsilon_at(above) < WORTH_DELTA * epsilon_at(above / 2)
+            if steep and epsilon_at(2 * above) and rise(above) > 2 * rise(4 * above):
+                break
+        else:
+            return None
+
+        # A line whose slope lies between those of the two sides touches the curve at the corner.
+        # No privacy curve has a slope below 1.
+        slope = math.sqrt(rise(above) / (above / 2) * max(rise(4 * above) / (2 * above), 1.0))
+        touching = minimize_scalar(
+            lambda x: epsilon_at(x * above) + slope * x * above,
+            bounds=(0.5, 2.0),
+            options={"xatol": _CORNER_MARGIN / 100},
+        )
+        delta = min(float(touching.x) * above * (1 + _CORNER_MARGIN), self.delta)  # the flat side
+        epsilon = epsilon_at(delta)
+
+        # Like releases should fit as often as their design says. So err toward the total that has
+        # room to spare, and where neither has, leave it to the least share, which is exact.
+        imbalance = (epsilon / self.epsilon) / (delta / self.delta)
+        if imbalance < 1:
+            epsilon *= 1 + _CORNER_MARGIN
+            delta = min(delta, float(accounting.delta(planned.mechanism, epsilon)))
+        if abs(imbalance - 1) < 10 * _CORNER_MARGIN or epsilon > self.epsilon:
+            return None
+        return Fraction(epsilon), Fraction(delta)
 
     def _least_share(self, planned: ReleasePlan) -> Fraction:
         """Return about the least s for which the mechanism is verified to be (s·ε, s·δ)-DP."""
@@ -233,7 +293,7 @@ def from_terms(method: str, **fields: float) -> BudgetRule:
 @float64
 def _conversion_offsets(t: np.ndarray, log_delta: float) -> np.ndarray:
     """Return what the conversion to ε adds to Rényi DP of each order 1 + t, rounded up."""
-    offsets = np.asarray(epsilon_at_order(jnp.asarray(t), jnp.zeros(()), jnp.asarray(log_delta)))
+    offsets = np.asarray(epsilon_at_order(t, np.zeros(()), np.asarray(log_delta)))  # type: ignore[arg-type]
     # Its terms can cancel, so the error is in proportion to their sizes and not to their sum.
     return offsets + FORMULA_ROUNDING * (np.log1p(1 / t) + (np.log1p(t) - log_delta) / t)
 

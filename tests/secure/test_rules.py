@@ -119,6 +119,23 @@ def test_a_stand_in_for_a_spread_change_is_charged_by_its_pure_epsilon():
     assert budget.spent == pytest.approx(4.5)
 
 
+@pytest.mark.slow
+def test_a_stand_in_for_a_spread_change_is_never_charged_a_delta():
+    mechanism = r2.R2DP(InverseGaussian(0.02), r2.VectorSensitivity(l0=200, linf=1, l1=100))
+    pure = r2.epsilon(mechanism)
+    small, large = r2.Budget(0.9 * pure, 1e-3), r2.Budget(2 * pure, 1e-3)
+    with pytest.raises(r2.BudgetExceeded, match="only the pure ε is proved"):
+        r2.release(mechanism, [0, 0], budget=small)
+    r2.release(mechanism, [0, 0], budget=large)
+    assert (small.spent, large.spent, large.remaining_delta) == (0, pure, 1e-3)
+
+    noise = {"mechanism": lambda s: r2.R2DP(mechanism.law, s), "delta": 1e-3}
+    result = r2.apps.mean([], (0, 1), **noise)
+    assert result.delta == 0
+    with pytest.raises(ValueError, match="only the pure ε is proved"):
+        r2.apps.mean([], (0, 1), epsilon=0.999 * result.epsilon, **noise)
+
+
 @given(
     st.floats(1e-3, 1e3),
     st.floats(0, 0.99),
