@@ -18,12 +18,14 @@ class Column:
     nulls out of ``values``, where they would turn integers into floats.
 
     ``typed`` says that the container is of a kind that picks one type for all its entries. It
-    follows from the container's class alone, so it is public.
+    follows from the container's class alone, so it is public. So does ``rows_of``, the name of a
+    class whose every item is a row of fields.
     """
 
     values: np.ndarray
     codes: np.ndarray | None = None
     typed: bool = True
+    rows_of: str | None = None
 
     def __len__(self) -> int:
         return len(self.values if self.codes is None else self.codes)
@@ -48,6 +50,11 @@ class Column:
 
     def numbers(self) -> np.ndarray:
         """Return each record's `number`."""
+        if self.rows_of:
+            raise TypeError(
+                f"the records must be numbers, but each item of a {self.rows_of} is a row. Select "
+                "one field, as in [row[0] for row in rows]."
+            )
         with np.errstate(all="ignore"):
             return self.map(_numbers, np.nan)
 

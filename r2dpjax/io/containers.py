@@ -3,13 +3,14 @@
 An error here depends only on a container's type and shape, which are public, and shows no record.
 """
 
+from collections import UserString
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from r2dpjax.io import dataframes
+from r2dpjax.io import dataframes, iterables
 from r2dpjax.io.columns import Column, RecordTable, from_array, objects
 from r2dpjax.io.graph_views import is_attribute_view, is_degree_view, is_node_or_edge_view
 from r2dpjax.io.scalars import is_a
@@ -29,7 +30,8 @@ def count_records(data: Any, name: str = "data") -> int:
     """Return the number of entries or rows."""
     if (frame := as_frame(data, name)) is not None:
         return frame.length
-    if shape := getattr(data, "shape", None):
+    # Grouped data answers to the names of its columns, and one of them may be "shape".
+    if isinstance(shape := getattr(data, "shape", None), tuple) and shape:
         return shape[0]
     return len(list(data) if is_degree_view(data) else read_column(data, name))
 
@@ -51,7 +53,7 @@ def read_column(data: Records, name: str = "data") -> Column:
         items = _items(data, name)
         if is_attribute_view(data):
             items = objects(item[-1] for item in items)
-        return Column(items, typed=False)
+        return Column(items, typed=False, rows_of=iterables.rows_of(data))
     if array.ndim != 1:
         raise ValueError(f"{name} must have one axis, with a record per entry, got {array.ndim}")
     return from_array(array)
@@ -162,8 +164,9 @@ def _items(data: object, name: str) -> np.ndarray:
             "r2dpjax.apps.degree_sequence(graph, nodes)."
         )
     keyed = isinstance(data, Mapping) and not is_node_or_edge_view(data)
-    if not isinstance(data, Iterable) or isinstance(data, str | bytes) or keyed:
+    if not isinstance(data, Iterable) or isinstance(data, str | bytes | UserString) or keyed:
         raise TypeError(f"{name} must be a list, array or Series, got a {type(data).__name__}")
+    iterables.refuse_parts(data, name)
     return objects(data)
 
 

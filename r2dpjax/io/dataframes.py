@@ -12,7 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from r2dpjax.io.columns import Column, RecordTable, from_array, objects, with_nulls
-from r2dpjax.io.scalars import is_a
+from r2dpjax.io.scalars import is_a, structs_as_tuples
 
 _NATIVE = (
     *(nw.Boolean, nw.Float32, nw.Float64, nw.Date, nw.Datetime, nw.Duration),
@@ -61,6 +61,9 @@ def struct_fields(series: nw.Series) -> RecordTable | None:
     if not isinstance(dtype := series.dtype, nw.Struct):
         return None
     names = [field.name for field in dtype.fields]
+    if series.implementation.is_pyarrow():  # by position, as its fields may share a name
+        fields = series.to_native().flatten()
+        return RecordTable(len(series), len(names), lambda i: _read_arrow(fields[i]), [*names])
     return RecordTable(
         len(series), len(names), lambda i: read(series.struct.field(names[i])), [*names]
     )
@@ -103,8 +106,15 @@ def _read(native: object) -> Column:
 
 
 def _read_plain(series: nw.Series) -> Column:
+    if (fields := struct_fields(series)) is not None and fields.names:
+        # Field by field, each value is read as it would be in a column of its own.
+        rows = zip(*(fields.column(i).tolist() for i in range(fields.width)), strict=True)
+        null = series.is_null().to_numpy()
+        return Column(objects(rows), np.where(null, -1, np.arange(len(null))))
     if series.dtype not in _NATIVE:
-        return Column(objects(_python_values(series)))
+        values = _python_values(series)
+        nested = series.dtype in (nw.List, nw.Array, nw.Struct, nw.Unknown)
+        return Column(objects(map(structs_as_tuples, values) if nested else values))
     null = series.is_null().to_numpy()
     present = series.drop_nulls() if null.any() else series
     return with_nulls(from_array(present.to_numpy()), null)  # zoned times come out in UTC
@@ -144,7 +154,6 @@ def _read_pandas(series: nw.Series) -> Column:
 
 def _read_arrow(array: Any) -> Column:
     import pyarrow as pa
-    import pyarrow.compute as pc
 
     if isinstance(array, pa.Array):
         array = pa.chunked_array([array])
@@ -152,7 +161,7 @@ def _read_arrow(array: Any) -> Column:
     if not len(array):
         return Column(objects([]))
     if types.is_run_end_encoded(kind):
-        return _read_arrow(pc.run_end_decode(array))
+        return _join([_read_runs(chunk) for chunk in array.chunks if len(chunk)])
     if types.is_float16(kind):
         return _read_arrow(array.cast(pa.float32()))
     if types.is_dictionary(kind):
@@ -172,8 +181,15 @@ def _read_dictionary(chunk: Any) -> Column:
     return _read_arrow(chunk.dictionary).take(codes)
 
 
+def _read_runs(chunk: Any) -> Column:
+    """Read run-end-encoded values. Arrow's own decoder takes only some types of value."""
+    positions = np.arange(chunk.offset, chunk.offset + len(chunk))
+    runs = np.searchsorted(chunk.run_ends.to_numpy(), positions, side="right")
+    return _read_arrow(chunk.values[runs[0] : runs[-1] + 1]).take(runs - runs[0])
+
+
 def _join(parts: list[Column]) -> Column:
-    """Concatenate dictionary-encoded columns of one type."""
+    """Concatenate columns of one type that have codes."""
     codes, start = [], 0
     for part in parts:
         assert part.codes is not None

@@ -43,8 +43,15 @@ def unwrap(record: Any) -> Any:
         timed = getattr(record.dtype, "kind", None) in ("m", "M")
         return unwrap(np.asarray(record)[()] if timed else record.item())
     if is_a(record, "pyarrow", "Scalar"):
-        return unwrap(record.as_py())
+        return unwrap(structs_as_tuples(record.as_py()))
     return None if is_a(record, "pandas.api.typing", "NAType", "NaTType") else record
+
+
+def structs_as_tuples(value: Any) -> Any:
+    """Turn the dicts in which polars and Arrow give structs into tuples, at any depth."""
+    if type(value) is dict:
+        return tuple(map(structs_as_tuples, value.values()))
+    return type(value)(map(structs_as_tuples, value)) if type(value) in (list, tuple) else value
 
 
 def meaning(record: object) -> Hashable:

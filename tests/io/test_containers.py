@@ -1,8 +1,14 @@
 """A record is read the same way in every container, whatever lies beside it."""
 
+import collections
+import csv
 import datetime as dt
+import io
+import itertools
 import math
 import random
+import sqlite3
+from contextlib import closing
 from decimal import Decimal
 
 import jax.numpy as jnp
@@ -17,6 +23,7 @@ import pytest
 import xarray as xr
 from scipy import sparse
 
+import r2dpjax as r2
 from r2dpjax.io.containers import count_records, read_column, read_table
 from r2dpjax.io.labels import LabelIndex
 from tests.io.containers import BIG, COLUMNS, COMMON, ODD, SAMPLES, TABLES, build
@@ -105,6 +112,120 @@ def test_pandas_own_kinds_of_value():
     same(pd.MultiIndex.from_tuples([(1, "a"), (BIG, "b")]), [(1, "a"), (BIG, "b")])
     same(pd.cut([1, math.nan], [0, 2]), [pd.Interval(0, 2), None])
     same(pd.period_range("2020", periods=1, freq="M"), [pd.Period("2020-01")])
+
+
+STRUCTS = [{"a": BIG, "b": "x"}, None, {"a": None, "b": "y"}, {"a": BIG - 1, "b": "x"}]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pl.Series(STRUCTS),
+        pl.DataFrame({"s": STRUCTS}),
+        pa.array(STRUCTS),
+        pa.chunked_array([STRUCTS[:1], STRUCTS[1:]]),
+        pa.array(STRUCTS[:1] + STRUCTS)[1:],
+        pa.array(STRUCTS).to_pandas(types_mapper=pd.ArrowDtype),
+        pa.RunEndEncodedArray.from_arrays([1, 2, 3, 4], pa.array(STRUCTS)),
+        pa.DictionaryArray.from_arrays([0, 1, 2, 3], pa.array(STRUCTS)),
+        list(pa.array(STRUCTS)),
+    ],
+    ids=lambda data: type(data).__name__,
+)
+def test_a_struct_matches_the_tuple_of_its_fields(data):
+    index = LabelIndex([(None, "y"), (BIG, "x"), None], "labels")
+    assert index.locate(read_column(data)).tolist() == [1, 2, 0, -1]
+
+
+@pytest.mark.parametrize("container", [pl.Series, pa.array])
+def test_structs_at_any_depth_are_tuples(container):
+    same(container([{"a": {"b": 1}, "c": [{"d": 2}]}]), [((1,), [(2,)])])
+    same(container([[{"a": 1}, None]]), [[(1,), None]])
+
+
+def test_a_structs_fields_may_share_a_name():
+    same(pa.StructArray.from_arrays([[1], ["x"]], ["a", "a"]), [(1, "x")])
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pa.array(["a", None, "b"], pa.string_view()),
+        pa.array([b"a", None, b"b"], pa.binary_view()),
+        pa.array([[1], None, [2, 3]], pa.list_view(pa.int64())),
+        pa.array(["a", None, "b"]).dictionary_encode(),
+        pa.array([BIG, None, 1]),
+        pa.nulls(3),
+    ],
+    ids=lambda values: str(values.type),
+)
+def test_runs_of_any_type_are_decoded_in_every_slice(values):
+    runs = pa.RunEndEncodedArray.from_arrays([2, 3, 6], values)
+    expected = [values[i].as_py() for i in (0, 0, 1, 2, 2, 2)]
+    for start, stop in itertools.combinations_with_replacement(range(7), 2):
+        same(runs[start:stop], expected[start:stop])
+    same(pa.table({"a": pa.chunked_array([runs[:3], runs[:0], runs[3:]])}), expected)
+
+
+FRAME = pd.DataFrame({"shape": [1, 1, 2], "x": [1.0, 2.0, 3.0]}, pd.date_range("2020", periods=3))
+POLARS = pl.DataFrame(FRAME.to_dict("list"))
+ARRAY = xr.DataArray([1.0, 2.0], {"t": [0, 0]})
+PARTS = {
+    "groups of a series": lambda: FRAME.groupby("shape")["x"],
+    "groups of a frame": lambda: FRAME.groupby("shape"),
+    "their iterator": lambda: iter(FRAME.groupby("shape")),
+    "periods": lambda: FRAME.resample("2D"),
+    "windows": lambda: FRAME["x"].rolling(2),
+    "the windows' iterator": lambda: iter(FRAME["x"].expanding()),
+    "columns": FRAME.items,
+    "chunks": lambda: pd.read_csv(io.StringIO("x\n1\n2"), chunksize=2),
+    "polars groups": lambda: POLARS.group_by("shape"),
+    "polars windows": lambda: POLARS.rolling("shape", period="2i"),
+    "polars slices": POLARS.iter_slices,
+    "polars columns": POLARS.iter_columns,
+    "narwhals groups": lambda: nw.from_native(POLARS).group_by("shape"),
+    "Arrow batches": lambda: parquet_file().iter_batches(),
+    "xarray groups": lambda: ARRAY.groupby("t"),
+    "xarray windows": lambda: ARRAY.rolling(t=2),
+    "itertools groups": lambda: itertools.groupby([1, 1, 2]),
+}
+
+
+def parquet_file():
+    return pyarrow.parquet.ParquetFile(io.BytesIO(FRAME.to_parquet()))
+
+
+@pytest.mark.parametrize("make", PARTS.values(), ids=PARTS)
+def test_groups_windows_and_chunks_are_refused_before_any_charge(make):
+    noise = {"epsilon": 1.0, "budget": r2.Budget(1.0)}
+    for call in (
+        lambda: r2.apps.count(make(), **noise),
+        lambda: r2.apps.mean(make(), (0, 9), **noise),
+        lambda: r2.apps.degree_sequence(make(), 3, **noise),
+    ):
+        with pytest.raises(TypeError, match="a record per item"):
+            call()
+    assert noise["budget"].spent == 0
+
+
+def test_other_iterables_are_read():
+    values = [1.0, 2.0, 3.0]
+    for data in (iter(POLARS["x"]), iter(FRAME["x"]), collections.deque(values), map(abs, values)):
+        assert read_column(data).numbers().tolist() == values
+    for rows in (FRAME.iterrows(), FRAME.itertuples(), POLARS.iter_rows(), FRAME["x"].items()):
+        assert count_records(rows) == 3
+
+
+def test_an_iterable_of_rows_has_labels_but_no_numbers():
+    with closing(sqlite3.connect(":memory:")) as database:
+        cursor = database.execute("SELECT 0, 5")
+        for rows in (cursor, csv.reader(["0,5"]), enumerate([5]), {0: 5}.items()):
+            column = read_column(rows)
+            assert LabelIndex([(0, 5)], "labels").locate(column).tolist() == [0]
+            with pytest.raises(TypeError, match="Select one field"):
+                column.numbers()
+        database.row_factory = lambda _, row: row[0]
+        assert read_column(database.execute("SELECT 5")).numbers().tolist() == [5]
 
 
 def test_a_categorical_read_back_from_parquet(tmp_path):
