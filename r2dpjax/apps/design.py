@@ -9,14 +9,27 @@ from typing import Any, Literal, TypedDict, cast
 import numpy as np
 
 from r2dpjax import accounting
+from r2dpjax.apps.callers import warn
 from r2dpjax.mechanisms import R2DP, AbstractMechanism, Gaussian, Laplace, Mechanism, Subsampled
-from r2dpjax.mechanisms.sensitivity import SensitivityLike, as_sensitivity, exact_bounds
+from r2dpjax.mechanisms.sensitivity import (
+    L2Sensitivity,
+    SensitivityLike,
+    VectorSensitivity,
+    as_sensitivity,
+    exact_bounds,
+)
 from r2dpjax.metrics import Lp
 from r2dpjax.metrics.base import as_metric
 from r2dpjax.runtime.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import DELTA, single
-from r2dpjax.secure.plan import EpsilonDelta, guarantee, refuse_tracing
+from r2dpjax.secure.plan import (
+    UNPROVED,
+    EpsilonDelta,
+    guarantee,
+    only_pure_is_proved,
+    refuse_tracing,
+)
 
 _ONLY_FOR_COUNTS = (
     "integer noise is for the applications that count, and this one's answers need not be whole. "
@@ -66,6 +79,7 @@ def design(
     if given.is_integer and not counts:
         raise ValueError(_ONLY_FOR_COUNTS)
     if given.sensitivity is not sensitivity:
+        _warn_if_lowered(given.sensitivity, sensitivity)
         given = dataclasses.replace(given, sensitivity=sensitivity)
     return given, verified(given, options)
 
@@ -74,6 +88,11 @@ def verified(mechanism: AbstractMechanism, options: NoiseKeywords) -> EpsilonDel
     """Return the (ε, δ) of one mechanism, or refuse it for exceeding the keywords' limits."""
     cap, delta = _limits(options)
     found = guarantee(mechanism, cap, delta)
+    if delta and found.epsilon > cap and only_pure_is_proved(mechanism):
+        raise ValueError(
+            f"{mechanism!r} has a pure ε of {found.epsilon} here, which is more than "
+            f"epsilon={cap}, and delta does not help: {UNPROVED}"
+        )
     if delta and found.epsilon == math.inf:
         raise ValueError(f"{mechanism!r} has no finite ε here at delta={delta}. Raise delta.")
     if not found.epsilon <= cap:
@@ -83,6 +102,27 @@ def verified(mechanism: AbstractMechanism, options: NoiseKeywords) -> EpsilonDel
             "have one designed."
         )
     return found
+
+
+def _warn_if_lowered(stated: Any, derived: SensitivityLike) -> None:
+    """Warn if a mechanism's own sensitivity allows a change that the derived one does not."""
+    l0, linf, l1 = np.array(exact_bounds(as_sensitivity(derived)), float)
+    if isinstance(stated, VectorSensitivity):
+        each = np.minimum(stated.linf, stated.l1)
+        total = np.minimum(stated.l0 * each, stated.l1)
+        sizes = [(np.where(np.isinf(stated.l0), 1, stated.l0), l0), (each, linf), (total, l1)]
+    elif isinstance(stated, L2Sensitivity):
+        sizes = [(stated.l2, math.sqrt(linf * l1))]
+    else:  # 1 is the default, and so states nothing
+        sizes = [(np.where(stated == 1, 0, stated), linf)]
+    if any(np.any(theirs > ours * (1 + 1e-9)) for theirs, ours in sizes):
+        shown = stated if isinstance(stated, VectorSensitivity | L2Sensitivity) else stated.tolist()
+        warn(
+            f"the mechanism's sensitivity, {shown!r}, is replaced by {derived!r}, which is what "
+            "one record can change here. The reported ε protects one record: a person with k "
+            "records gets k times that. Keep one record for each person, or divide ε by k, and "
+            "leave the mechanism's sensitivity out."
+        )
 
 
 def _limits(options: NoiseKeywords) -> EpsilonDelta:

@@ -14,7 +14,13 @@ from scipy.special import log_softmax
 from r2dpjax.apps.features import UNIT, Counted, Normal, class_counts
 from r2dpjax.apps.noise import HUGE, Noise, entries
 from r2dpjax.apps.records import MOST_BINS, Bins, Categories, Range, table
-from r2dpjax.apps.targets import check_not_recoded, read_targets, sorted_classes
+from r2dpjax.apps.targets import (
+    Wrapper,
+    check_not_recoded,
+    find_wrapper,
+    read_targets,
+    sorted_classes,
+)
 from r2dpjax.io.columns import Column, RecordTable
 from r2dpjax.io.containers import Records
 from r2dpjax.mechanisms import AbstractMechanism, Mechanism, VectorSensitivity
@@ -48,8 +54,9 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
     A row of an unknown class is left out, and so is an unknown category. Every `fit` is a new
     release, so cross-validation costs ε for each fold.
 
-    scikit-learn's ensembles and ``cross_val_predict(method="predict_proba")`` recode ``y`` to
-    0, ..., k - 1. Inside them, any other ``classes`` are refused.
+    Some meta-estimators recode ``y`` to 0, ..., k - 1, so only ``classes=range(k)`` is safe inside
+    all of them. Other classes are refused inside any part of scikit-learn that is not known to
+    pass ``y`` on as it is. Recoding by other code cannot always be noticed.
 
     Args:
         classes: The labels that ``y`` can have.
@@ -87,6 +94,8 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
         ['yes']
     """
 
+    _cloned_in: Wrapper | None = None
+
     def __init__(
         self,
         classes: Records,
@@ -120,15 +129,15 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
 
         Raises:
             ValueError: If an argument of the constructor is not valid, no column is described or
-                a described one is missing, ``X`` and ``y`` differ in length, or scikit-learn has
-                recoded ``y``.
+                a described one is missing, ``X`` and ``y`` differ in length, or scikit-learn may
+                have recoded ``y``.
             TypeError: If ``X`` is a list of rows while ``bounds`` is a single pair, since its
                 width would then come from the data.
             BudgetExceeded: If the release does not fit in ``budget``.
             RuntimeError: Under jit, grad or vmap.
         """
         classes, alpha = Categories(self.classes, "classes"), single("alpha", self.alpha, _ALPHA)
-        check_not_recoded(classes.labels, y)
+        check_not_recoded(classes.labels, y, find_wrapper(self, self._cloned_in))
         data = table(X, self._listed_width(), "X")
         features = self._describe(data.names, data.width)
         labels = classes.locate(read_targets(y, data.length))
@@ -245,6 +254,13 @@ class NaiveBayes(ClassifierMixin, BaseEstimator):
             if any(hasattr(name, "to_pylist") for name in state["_names"] or ()):
                 state["_names"] = None
         super().__setstate__(state)
+
+    def __sklearn_clone__(self) -> Self:
+        """Let a clone remember a caller that recodes ``y``, which a worker's stack would hide."""
+        clone = super().__sklearn_clone__()
+        if wrapper := find_wrapper(self, self._cloned_in):
+            clone._cloned_in = wrapper
+        return clone
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,30 +1,43 @@
 """A classifier's ``y``, and scikit-learn's conventions for it."""
 
-import inspect
 import numbers
 import warnings
-from typing import Any
+from types import FrameType
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from r2dpjax.apps.callers import callers, warn
 from r2dpjax.apps.records import column
 from r2dpjax.io.columns import Column, objects
 from r2dpjax.io.containers import Records
 from r2dpjax.io.scalars import meaning
 from r2dpjax.runtime.imports import optional
 
-_RECODING_MODULES = (
-    "sklearn.ensemble._bagging",
-    "sklearn.ensemble._base",  # voting and stacking fit through it, also in a worker process
-    "sklearn.ensemble._stacking",
-    "sklearn.ensemble._voting",
-    "sklearn.multiclass",
+_PASS_Y_ON = (
+    "sklearn._config",
+    "sklearn.base",
+    "sklearn.calibration",
+    "sklearn.callback",
+    "sklearn.compose._column_transformer",
+    "sklearn.feature_selection",
+    "sklearn.impute",
+    "sklearn.model_selection",
+    "sklearn.multioutput",
+    "sklearn.pipeline",
+    "sklearn.preprocessing._function_transformer",
+    "sklearn.semi_supervised",
+    "sklearn.utils",
 )
-_CROSS_VAL_PREDICT = "sklearn.model_selection._validation", "_fit_and_predict"
+"""The parts of scikit-learn known to leave ``y`` as it is. All others are taken to recode it."""
 _REMEDY = (
     "Encode y yourself from the public list of classes, as in [classes.index(label) for label in "
     "y], and pass classes=range(k)."
 )
+
+
+Wrapper: TypeAlias = tuple[bool, str]
+"""Whether a caller that may have recoded ``y`` is part of scikit-learn, and its name."""
 
 
 def read_targets(y: Any, rows: int) -> Column:
@@ -58,7 +71,7 @@ def sorted_classes(labels: list[Any]) -> tuple[np.ndarray, list[int]]:
     return objects(ordered), order
 
 
-def check_not_recoded(classes: list[Any], y: Records) -> None:
+def check_not_recoded(classes: list[Any], y: Records, wrapper: Wrapper | None) -> None:
     """Refuse to match ``classes`` against the codes 0, ..., k - 1 that have replaced them.
 
     The codes cannot be mapped back. They number the labels that occur in ``y``, so one record
@@ -67,13 +80,19 @@ def check_not_recoded(classes: list[Any], y: Records) -> None:
     numeric = all(isinstance(label, numbers.Real | np.bool_) for label in classes)
     if numeric and set(classes) == set(range(len(classes))):
         return
-    if caller := _recoding_caller():
+    in_sklearn, name = wrapper or (False, None)
+    if in_sklearn:
         raise ValueError(
-            f"{caller} recodes y to 0, ..., k - 1, so it no longer holds the labels in classes. "
-            + _REMEDY
+            f"{name} recodes y to 0, ..., k - 1, or is not known to leave it as it is, so "
+            f"y may no longer hold the labels in classes. {_REMEDY}"
         )
-    integers = isinstance(y, np.ndarray) and y.dtype.kind in "iu"
-    if integers and not any(isinstance(meaning(label), int | float) for label in classes):
+    numbered = any(isinstance(meaning(label), int | float) for label in classes)
+    if name and numbered:
+        warn(
+            f"if {name} recodes y to 0, ..., k - 1, rows are left out or train the wrong "
+            f"class. If it passes y on as it is, filter this warning. Otherwise: {_REMEDY}"
+        )
+    if not numbered and isinstance(y, np.ndarray) and y.dtype.kind in "iu":
         warnings.warn(
             "y is an array of integers and no class is a number, so no row is used. Pass the "
             f"labels themselves, or if something recodes them: {_REMEDY}",
@@ -81,19 +100,25 @@ def check_not_recoded(classes: list[Any], y: Records) -> None:
         )
 
 
-def _recoding_caller() -> str | None:
-    """Name the part of scikit-learn that has recoded ``y``, if the call came through one.
+def find_wrapper(model: object, inherited: Wrapper | None) -> Wrapper | None:
+    """Return the most suspect of the callers, and of the one that an earlier clone saw.
 
-    scikit-learn tells an estimator nothing of this, and ``y`` is private. For classes [1, 2] not
-    even its dtype differs. That leaves the call stack, which is public.
+    scikit-learn tells an estimator nothing of a recoding, and ``y`` is private. For classes [1, 2]
+    not even its dtype differs. That leaves the call stack.
     """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        module = frame.f_globals.get("__name__")
-        if module in _RECODING_MODULES:
-            return module.partition("._")[0]
-        if (module, frame.f_code.co_name) == _CROSS_VAL_PREDICT:
-            method = frame.f_locals.get("method")
-            if method != "predict":
-                return f"cross_val_predict(method={method!r})"
+    found = [inherited, *(_as_wrapper(module, frame, model) for module, frame in callers())]
+    return max(filter(None, found), default=None)
+
+
+def _as_wrapper(module: str, frame: FrameType, model: object) -> Wrapper | None:
+    function = frame.f_code.co_name
+    if module.startswith("sklearn."):
+        if not module.startswith(_PASS_Y_ON):
+            return True, module.partition("._")[0]
+        if function == "_fit_and_predict" and (method := frame.f_locals.get("method")) != "predict":
+            return True, f"cross_val_predict(method={method!r})"
+    elif "fit" in function and frame.f_code.co_varnames[:1] == ("self",):
+        owner = frame.f_locals.get("self")
+        if owner is not model and hasattr(type(owner), "get_params"):
+            return False, type(owner).__name__
     return None

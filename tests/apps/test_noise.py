@@ -29,6 +29,32 @@ def test_a_function_is_given_the_sensitivity_and_cannot_lower_it():
     assert lowered.epsilon == pytest.approx(10)
 
 
+@pytest.mark.parametrize(
+    "mechanism",
+    [
+        r2.Laplace(1.0, 10),
+        lambda _: r2.Laplace(1.0, 10),
+        r2.Laplace(1.0, r2.VectorSensitivity(l0=10, linf=1.0)),
+        r2.Laplace(1.0, r2.VectorSensitivity(l1=10.0)),
+        r2.Gaussian(1.0, r2.L2Sensitivity(3.0)),
+    ],
+)
+def test_a_sensitivity_that_would_be_lowered_warns_before_any_charge(mechanism):
+    budget = r2.Budget(100.0, 1e-3)
+    with pytest.raises(UserWarning, match="one record"):  # the suite makes warnings errors
+        apps.histogram([1], [0, 2], mechanism=mechanism, budget=budget)
+    assert budget.spent == 0
+    with pytest.warns(UserWarning, match="is replaced by 1.0") as caught:
+        assert apps.count([1], mechanism=mechanism).mechanism.sensitivity == 1
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("stated", [1.0, 0.05, 0.1, r2.VectorSensitivity(l1=0.1)], ids=repr)
+def test_a_sensitivity_that_is_the_default_or_is_covered_does_not_warn(stated):
+    result = apps.bounded_sum([], (0, 0.1), mechanism=r2.Laplace(1.0, stated))
+    assert result.mechanism.sensitivity == 0.1
+
+
 def test_a_staircase_keeps_its_epsilon_and_step():
     result = apps.degree_sequence([], 2, mechanism=r2.Staircase(3.0, step=0.2))
     assert (result.epsilon, result.mechanism.step, result.mechanism.sensitivity.l0) == (3, 0.2, 2)

@@ -4,9 +4,17 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.ensemble import BaggingClassifier, StackingClassifier, VotingClassifier
+from joblib import parallel_config
+from sklearn.base import BaseEstimator, clone
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import (
+    BaggingClassifier,
+    GradientBoostingClassifier,
+    StackingClassifier,
+    VotingClassifier,
+)
 from sklearn.metrics import accuracy_score
-from sklearn.model_selection import cross_val_predict, cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
 from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
@@ -58,9 +66,21 @@ RECODERS = {
     "stacking": lambda m, y: StackingClassifier([("m", m)], cv=2).fit(X, y).predict(X),
     "final": lambda m, y: StackingClassifier([("g", GaussianNB())], m, cv=2).fit(X, y).predict(X),
     "bagging": lambda m, y: BaggingClassifier(m, 3, random_state=0).fit(X, y).predict(X),
+    "boosting": lambda m, y: GradientBoostingClassifier(init=m).fit(X, y).predict(X),
+    "a search's threads in a vote": lambda m, y: in_threads(vote_on_a_search(m), y).predict(X),
     "one against the rest": lambda m, y: OneVsRestClassifier(m).fit(X, y).predict(X),
     "one against one": lambda m, y: OneVsOneClassifier(m).fit(X, y).predict(X),
 }
+
+
+def vote_on_a_search(model):
+    search = GridSearchCV(model, {"alpha": [1.0]}, cv=2, n_jobs=2, error_score="raise")
+    return VotingClassifier([("search", search)])
+
+
+def in_threads(estimator, y):
+    with parallel_config("threading"):
+        return estimator.fit(X, y)
 
 
 def model(classes, **options):
@@ -78,11 +98,36 @@ def test_recoded_labels_are_right_or_refused_before_any_charge(run):
 
 
 @pytest.mark.slow
-def test_recoding_is_noticed_in_a_worker_process():
+def test_recoding_is_noticed_in_a_worker_process(tmp_path):
+    assert cross_val_score(model([1, 2]), X, CODES + 1, cv=2, n_jobs=2).min() > 0.9
     with pytest.raises(ValueError, match="recodes y"):
         VotingClassifier([("m", model([1, 2]))], n_jobs=2).fit(X, CODES + 1)
     with pytest.raises(ValueError, match="recodes y"):
         cross_val_predict(model([1, 2]), X, CODES + 1, method="predict_proba", n_jobs=2)
+    budget = r2.Budget(1e9, path=tmp_path / "ledger")
+    with pytest.raises(ValueError, match="recodes y"):
+        vote_on_a_search(model([1, 2], budget=budget)).fit(X, CODES + 1)
+    assert budget.spent == 0
+
+
+def test_a_part_of_scikit_learn_that_is_not_known_is_refused():
+    names = {"__name__": "sklearn.future._meta", "model": model([1, 2]), "X": X, "y": CODES}
+    with pytest.raises(ValueError, match=r"sklearn\.future recodes y.*or is not known"):
+        exec("model.fit(X, y)", names)
+
+
+class Recoder(BaseEstimator):
+    def __init__(self, inner):
+        self.inner = inner
+
+    def fit(self, X, y):
+        return clone(self.inner).fit(X, np.unique(y, return_inverse=True)[1])
+
+
+def test_another_librarys_estimator_gives_a_warning_unless_the_classes_are_codes():
+    with pytest.warns(UserWarning, match="if Recoder recodes y"):
+        Recoder(model([1, 2])).fit(X, CODES + 1)
+    assert Recoder(model([0, 1])).fit(X, CODES).score(X, CODES) > 0.9
 
 
 @pytest.mark.parametrize("classes", [["no", "yes"], [1, 2]])
@@ -90,6 +135,9 @@ def test_any_classes_work_where_y_is_passed_on_as_it_is(classes):
     y = np.array(classes)[CODES]
     assert (cross_val_predict(model(classes), X, y, cv=2) == y).mean() > 0.9
     assert cross_val_score(model(classes), X, y, cv=2, scoring="roc_auc").min() > 0.9
+    search = GridSearchCV(make_pipeline(model(classes)), {}, cv=2, n_jobs=2)
+    for wrapper in (search, CalibratedClassifierCV(model(classes), cv=2)):
+        assert in_threads(wrapper, y).score(X, y) > 0.9
 
 
 def test_codes_in_place_of_text_classes_give_a_warning():
