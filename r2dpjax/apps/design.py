@@ -9,14 +9,27 @@ from typing import Any, Literal, TypedDict, cast
 import numpy as np
 
 from r2dpjax import accounting
+from r2dpjax.apps.callers import warn
 from r2dpjax.mechanisms import R2DP, AbstractMechanism, Gaussian, Laplace, Mechanism, Subsampled
-from r2dpjax.mechanisms.sensitivity import SensitivityLike, as_sensitivity, exact_bounds
+from r2dpjax.mechanisms.sensitivity import (
+    L2Sensitivity,
+    SensitivityLike,
+    VectorSensitivity,
+    as_sensitivity,
+    exact_bounds,
+)
 from r2dpjax.metrics import Lp
 from r2dpjax.metrics.base import as_metric
 from r2dpjax.runtime.checks import POSITIVE, check_type
 from r2dpjax.search.optimize import optimize
 from r2dpjax.secure.budget import DELTA, single
-from r2dpjax.secure.plan import Guarantee, guarantee, refuse_tracing
+from r2dpjax.secure.plan import (
+    UNPROVED,
+    EpsilonDelta,
+    guarantee,
+    only_pure_is_proved,
+    refuse_tracing,
+)
 
 _ONLY_FOR_COUNTS = (
     "integer noise is for the applications that count, and this one's answers need not be whole. "
@@ -25,7 +38,7 @@ _ONLY_FOR_COUNTS = (
 )
 
 
-class Design(TypedDict, total=False):
+class NoiseKeywords(TypedDict, total=False):
     """The keywords that choose a mechanism."""
 
     epsilon: float | None
@@ -36,8 +49,8 @@ class Design(TypedDict, total=False):
 
 
 def design(
-    sensitivity: SensitivityLike, options: Design, *, counts: bool = False
-) -> tuple[Mechanism, Guarantee]:
+    sensitivity: SensitivityLike, options: NoiseKeywords, *, counts: bool = False
+) -> tuple[Mechanism, EpsilonDelta]:
     """Return the mechanism that the keywords ask for, at this sensitivity, and its guarantee.
 
     Integer noise is refused unless the answers are ``counts``, and so whole on any data.
@@ -52,7 +65,7 @@ def design(
         choose = _best if delta else _best_pure
         if (noise := options.get("noise")) is not None:
             choose = functools.partial(_best_of_all, noise)
-        given = choose(options.get("metric"), Guarantee(cap, delta), sensitivity)
+        given = choose(options.get("metric"), EpsilonDelta(cap, delta), sensitivity)
     elif callable(given) and not isinstance(given, type):
         given = given(sensitivity)
     if isinstance(given, Subsampled):
@@ -66,14 +79,20 @@ def design(
     if given.is_integer and not counts:
         raise ValueError(_ONLY_FOR_COUNTS)
     if given.sensitivity is not sensitivity:
+        _warn_if_lowered(given.sensitivity, sensitivity)
         given = dataclasses.replace(given, sensitivity=sensitivity)
     return given, verified(given, options)
 
 
-def verified(mechanism: AbstractMechanism, options: Design) -> Guarantee:
+def verified(mechanism: AbstractMechanism, options: NoiseKeywords) -> EpsilonDelta:
     """Return the (ε, δ) of one mechanism, or refuse it for exceeding the keywords' limits."""
     cap, delta = _limits(options)
     found = guarantee(mechanism, cap, delta)
+    if delta and found.epsilon > cap and only_pure_is_proved(mechanism):
+        raise ValueError(
+            f"{mechanism!r} has a pure ε of {found.epsilon} here, which is more than "
+            f"epsilon={cap}, and delta does not help: {UNPROVED}"
+        )
     if delta and found.epsilon == math.inf:
         raise ValueError(f"{mechanism!r} has no finite ε here at delta={delta}. Raise delta.")
     if not found.epsilon <= cap:
@@ -85,7 +104,28 @@ def verified(mechanism: AbstractMechanism, options: Design) -> Guarantee:
     return found
 
 
-def _limits(options: Design) -> Guarantee:
+def _warn_if_lowered(stated: Any, derived: SensitivityLike) -> None:
+    """Warn if a mechanism's own sensitivity allows a change that the derived one does not."""
+    l0, linf, l1 = np.array(exact_bounds(as_sensitivity(derived)), float)
+    if isinstance(stated, VectorSensitivity):
+        each = np.minimum(stated.linf, stated.l1)
+        total = np.minimum(stated.l0 * each, stated.l1)
+        sizes = [(np.where(np.isinf(stated.l0), 1, stated.l0), l0), (each, linf), (total, l1)]
+    elif isinstance(stated, L2Sensitivity):
+        sizes = [(stated.l2, math.sqrt(linf * l1))]
+    else:  # 1 is the default, and so states nothing
+        sizes = [(np.where(stated == 1, 0, stated), linf)]
+    if any(np.any(theirs > ours * (1 + 1e-9)) for theirs, ours in sizes):
+        shown = stated if isinstance(stated, VectorSensitivity | L2Sensitivity) else stated.tolist()
+        warn(
+            f"the mechanism's sensitivity, {shown!r}, is replaced by {derived!r}, which is what "
+            "one record can change here. The reported ε protects one record: a person with k "
+            "records gets k times that. Keep one record for each person, or divide ε by k, and "
+            "leave the mechanism's sensitivity out."
+        )
+
+
+def _limits(options: NoiseKeywords) -> EpsilonDelta:
     """Check the keywords, and return the most ε and δ that they allow."""
     if options.get("mechanism") is not None and options.get("metric") is not None:
         raise ValueError("give a mechanism, or a metric to design one for, but not both")
@@ -94,14 +134,14 @@ def _limits(options: Design) -> Guarantee:
     if options.get("mechanism") is not None and options.get("noise") is not None:
         raise ValueError("give a mechanism, or a kind of noise to design one from, but not both")
     epsilon, delta = options.get("epsilon"), options.get("delta")
-    return Guarantee(
+    return EpsilonDelta(
         math.inf if epsilon is None else single("epsilon", epsilon, POSITIVE),
         0.0 if delta is None else single("delta", delta, DELTA),
     )
 
 
 def _best_of_all(
-    noise: Any, metric: Any, target: Guarantee, sensitivity: SensitivityLike
+    noise: Any, metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike
 ) -> Mechanism:
     metric = Lp(2.0) if metric is None else metric
     solution = optimize(metric, target.epsilon, sensitivity, delta=target.delta, noise=noise)
@@ -110,7 +150,7 @@ def _best_of_all(
     return solution.mechanism
 
 
-def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
+def _best_pure(metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike) -> Mechanism:
     if metric is None:
         return Laplace(target.epsilon, sensitivity)
     solution = optimize(metric, target.epsilon, sensitivity)
@@ -122,7 +162,7 @@ def _best_pure(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> 
     return solution.mechanism
 
 
-def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mechanism:
+def _best(metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike) -> Mechanism:
     """Return the candidate with the best metric, or least variance. Pure noise wins a tie."""
     l0, linf, _ = exact_bounds(as_sensitivity(sensitivity))
     candidates: list[Mechanism] = [Laplace(target.epsilon, sensitivity)]
@@ -149,5 +189,5 @@ def _best(metric: Any, target: Guarantee, sensitivity: SensitivityLike) -> Mecha
     return next(x for x in sorted(candidates, key=loss) if _meets(x, target))
 
 
-def _meets(mechanism: Mechanism, target: Guarantee) -> bool:
+def _meets(mechanism: Mechanism, target: EpsilonDelta) -> bool:
     return guarantee(mechanism, *target).epsilon <= target.epsilon

@@ -3,14 +3,15 @@
 An error here depends only on a container's type and shape, which are public, and shows no record.
 """
 
+from collections import UserString
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from r2dpjax.io import dataframes
-from r2dpjax.io.columns import Column, Table, from_array, objects
+from r2dpjax.io import dataframes, iterables
+from r2dpjax.io.columns import Column, RecordTable, from_array, objects
 from r2dpjax.io.graph_views import is_attribute_view, is_degree_view, is_node_or_edge_view
 from r2dpjax.io.scalars import is_a
 
@@ -29,7 +30,8 @@ def count_records(data: Any, name: str = "data") -> int:
     """Return the number of entries or rows."""
     if (frame := as_frame(data, name)) is not None:
         return frame.length
-    if shape := getattr(data, "shape", None):
+    # Grouped data answers to the names of its columns, and one of them may be "shape".
+    if isinstance(shape := getattr(data, "shape", None), tuple) and shape:
         return shape[0]
     return len(list(data) if is_degree_view(data) else read_column(data, name))
 
@@ -51,13 +53,13 @@ def read_column(data: Records, name: str = "data") -> Column:
         items = _items(data, name)
         if is_attribute_view(data):
             items = objects(item[-1] for item in items)
-        return Column(items, typed=False)
+        return Column(items, typed=False, rows_of=iterables.rows_of(data))
     if array.ndim != 1:
         raise ValueError(f"{name} must have one axis, with a record per entry, got {array.ndim}")
     return from_array(array)
 
 
-def read_table(data: Any, width: int | None, name: str) -> Table:
+def read_table(data: Any, width: int | None, name: str) -> RecordTable:
     """Return a row for each record. Rows of no fixed length are cut or padded to ``width``."""
     if (frame := as_frame(data, name)) is not None:
         empty = frame.width == frame.length == 0
@@ -74,11 +76,11 @@ def read_table(data: Any, width: int | None, name: str) -> Table:
     if (array := as_array(data)) is None:
         return _from_rows(_items(data, name), width, name, typed=False)
     if array.ndim == 2:
-        return Table(len(array), array.shape[1], lambda i: from_array(array[:, i]))
+        return RecordTable(len(array), array.shape[1], lambda i: from_array(array[:, i]))
     if array.ndim != 1:
         raise _not_a_table(name, array.ndim)
     if fields_named := array.dtype.names:
-        return Table(
+        return RecordTable(
             len(array),
             len(fields_named),
             lambda i: read_column(array[fields_named[i]], f"each field of {name}"),
@@ -102,7 +104,7 @@ def read_adjacency(data: Any, size: int) -> np.ndarray | None:
     return np.array(_widened(data).tocsr().nonzero(), np.int64)  # CSR adds up repeated entries
 
 
-def as_frame(data: Any, name: str) -> Table | None:
+def as_frame(data: Any, name: str) -> RecordTable | None:
     """Return the columns of a dataframe, Dataset or sparse matrix, or None for anything else."""
     if isinstance(data, list | tuple | np.ndarray):
         return None
@@ -113,7 +115,7 @@ def as_frame(data: Any, name: str) -> Table | None:
             return None
         matrix = _widened(data).tocsc()
         rows, width = data.shape
-        return Table(rows, width, lambda i: from_array(matrix[:, [i]].toarray()[:, 0]))
+        return RecordTable(rows, width, lambda i: from_array(matrix[:, [i]].toarray()[:, 0]))
     return dataframes.as_table(data, name)
 
 
@@ -133,7 +135,7 @@ def _without_xarray(data: Any) -> object:
     return data
 
 
-def _from_dataset(dataset: Any, name: str) -> Table:
+def _from_dataset(dataset: Any, name: str) -> RecordTable:
     variables = list(dataset.data_vars.values())
     axes = {variable.dims for variable in variables}
     if len(axes) > 1 or any(len(dims) != 1 for dims in axes):
@@ -143,7 +145,7 @@ def _from_dataset(dataset: Any, name: str) -> Table:
         )
     length = len(variables[0]) if variables else max(dataset.sizes.values(), default=0)
     names = list(dataset.data_vars)
-    return Table(length, len(names), lambda i: read_column(variables[i], name), names)
+    return RecordTable(length, len(names), lambda i: read_column(variables[i], name), names)
 
 
 def _widened(matrix: Any) -> sparse.coo_array:
@@ -162,12 +164,13 @@ def _items(data: object, name: str) -> np.ndarray:
             "r2dpjax.apps.degree_sequence(graph, nodes)."
         )
     keyed = isinstance(data, Mapping) and not is_node_or_edge_view(data)
-    if not isinstance(data, Iterable) or isinstance(data, str | bytes) or keyed:
+    if not isinstance(data, Iterable) or isinstance(data, str | bytes | UserString) or keyed:
         raise TypeError(f"{name} must be a list, array or Series, got a {type(data).__name__}")
+    iterables.refuse_parts(data, name)
     return objects(data)
 
 
-def _from_rows(rows: np.ndarray, width: int | None, name: str, typed: bool) -> Table:
+def _from_rows(rows: np.ndarray, width: int | None, name: str, typed: bool) -> RecordTable:
     if width is None:
         raise TypeError(
             f"{name} must be an array with two axes or a DataFrame, so that its width is public"
@@ -176,7 +179,7 @@ def _from_rows(rows: np.ndarray, width: int | None, name: str, typed: bool) -> T
     def column(index: int) -> Column:
         return Column(objects(_cell(row, index) for row in rows), typed=typed)
 
-    return Table(len(rows), width, column, rows=rows)
+    return RecordTable(len(rows), width, column, rows=rows)
 
 
 def _cell(row: Any, index: int) -> object:

@@ -11,8 +11,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from r2dpjax.io.columns import Column, Table, from_array, objects, with_nulls
-from r2dpjax.io.scalars import is_a
+from r2dpjax.io.columns import Column, RecordTable, from_array, objects, with_nulls
+from r2dpjax.io.scalars import is_a, structs_as_tuples
 
 _NATIVE = (
     *(nw.Boolean, nw.Float32, nw.Float64, nw.Date, nw.Datetime, nw.Duration),
@@ -34,15 +34,17 @@ def as_series(data: object) -> nw.Series | None:
     return series if isinstance(series, nw.Series) else None
 
 
-def as_table(data: Any, name: str) -> Table | None:
+def as_table(data: Any, name: str) -> RecordTable | None:
     """Return a dataframe's columns, or None for anything else."""
     if isinstance(data, nw.DataFrame):
         data = data.to_native()
     if nw.dependencies.is_pandas_like_dataframe(data):
-        return Table(len(data), data.shape[1], lambda i: _read(data.iloc[:, i]), list(data.columns))
+        return RecordTable(
+            len(data), data.shape[1], lambda i: _read(data.iloc[:, i]), list(data.columns)
+        )
     if is_a(data, "pyarrow", "Table", "RecordBatch"):
         names = list(data.schema.names)  # its `columns` are the data themselves
-        return Table(data.num_rows, len(names), lambda i: _read(data.column(i)), names)
+        return RecordTable(data.num_rows, len(names), lambda i: _read(data.column(i)), names)
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame) or is_a(data, "pyarrow", "RecordBatchReader"):
         raise TypeError(
@@ -51,15 +53,20 @@ def as_table(data: Any, name: str) -> Table | None:
         )
     if not isinstance(frame, nw.DataFrame):
         return None
-    return Table(len(frame), frame.shape[1], lambda i: read(frame[:, i]), list(frame.columns))
+    return RecordTable(len(frame), frame.shape[1], lambda i: read(frame[:, i]), list(frame.columns))
 
 
-def struct_fields(series: nw.Series) -> Table | None:
+def struct_fields(series: nw.Series) -> RecordTable | None:
     """Return the columns of a series of structs, or None for another series."""
     if not isinstance(dtype := series.dtype, nw.Struct):
         return None
     names = [field.name for field in dtype.fields]
-    return Table(len(series), len(names), lambda i: read(series.struct.field(names[i])), [*names])
+    if series.implementation.is_pyarrow():  # by position, as its fields may share a name
+        fields = series.to_native().flatten()
+        return RecordTable(len(series), len(names), lambda i: _read_arrow(fields[i]), [*names])
+    return RecordTable(
+        len(series), len(names), lambda i: read(series.struct.field(names[i])), [*names]
+    )
 
 
 def holds_rows(series: nw.Series) -> bool:
@@ -99,8 +106,15 @@ def _read(native: object) -> Column:
 
 
 def _read_plain(series: nw.Series) -> Column:
+    if (fields := struct_fields(series)) is not None and fields.names:
+        # Field by field, each value is read as it would be in a column of its own.
+        rows = zip(*(fields.column(i).tolist() for i in range(fields.width)), strict=True)
+        null = series.is_null().to_numpy()
+        return Column(objects(rows), np.where(null, -1, np.arange(len(null))))
     if series.dtype not in _NATIVE:
-        return Column(objects(_python_values(series)))
+        values = _python_values(series)
+        nested = series.dtype in (nw.List, nw.Array, nw.Struct, nw.Unknown)
+        return Column(objects(map(structs_as_tuples, values) if nested else values))
     null = series.is_null().to_numpy()
     present = series.drop_nulls() if null.any() else series
     return with_nulls(from_array(present.to_numpy()), null)  # zoned times come out in UTC
@@ -140,7 +154,6 @@ def _read_pandas(series: nw.Series) -> Column:
 
 def _read_arrow(array: Any) -> Column:
     import pyarrow as pa
-    import pyarrow.compute as pc
 
     if isinstance(array, pa.Array):
         array = pa.chunked_array([array])
@@ -148,7 +161,7 @@ def _read_arrow(array: Any) -> Column:
     if not len(array):
         return Column(objects([]))
     if types.is_run_end_encoded(kind):
-        return _read_arrow(pc.run_end_decode(array))
+        return _join([_read_runs(chunk) for chunk in array.chunks if len(chunk)])
     if types.is_float16(kind):
         return _read_arrow(array.cast(pa.float32()))
     if types.is_dictionary(kind):
@@ -168,8 +181,15 @@ def _read_dictionary(chunk: Any) -> Column:
     return _read_arrow(chunk.dictionary).take(codes)
 
 
+def _read_runs(chunk: Any) -> Column:
+    """Read run-end-encoded values. Arrow's own decoder takes only some types of value."""
+    positions = np.arange(chunk.offset, chunk.offset + len(chunk))
+    runs = np.searchsorted(chunk.run_ends.to_numpy(), positions, side="right")
+    return _read_arrow(chunk.values[runs[0] : runs[-1] + 1]).take(runs - runs[0])
+
+
 def _join(parts: list[Column]) -> Column:
-    """Concatenate dictionary-encoded columns of one type."""
+    """Concatenate columns of one type that have codes."""
     codes, start = [], 0
     for part in parts:
         assert part.codes is not None
