@@ -57,7 +57,7 @@ class _Target(NamedTuple):
         given = counts[0] if self.shares_count else counts
         return composition.epsilon(mechanisms, delta, 1 if self.once else given)
 
-    def excess(self, uses: Uses, log_factor: Array) -> Array:
+    def excess(self, uses: Uses, log_factor: Any) -> Array:
         """Return a number that is at most 0 where less noise by this factor meets the target."""
         factor = array_module(log_factor).exp(log_factor)
         cost = to_numpy(self.cost([(m.with_less_noise(factor), count) for m, count in uses]))
@@ -75,7 +75,9 @@ class _Target(NamedTuple):
 def _log_factor(uses: Uses, target: _Target, shape: Shape) -> Array:
     fixed_uses, fixed = (uses, target) if is_concrete(uses, target) else frozen((uses, target))
     ends = -_LOG_REACH, _LOG_REACH
-    return last_below(lambda x: fixed.excess(fixed_uses, x), np.zeros(shape), *ends, target.margin)
+    return last_below(
+        lambda x: fixed.excess(fixed_uses, x), cast(Array, np.zeros(shape)), *ends, target.margin
+    )
 
 
 @kernel()
@@ -137,6 +139,7 @@ def calibrate(
     valid = valid & validate(uses)
     numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
     shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
+    factor: Any
     if is_concrete(uses, target):
         with job(small=suits_numpy(math.prod(shape))):
             factor = np.exp(_log_factor(uses, target, shape))

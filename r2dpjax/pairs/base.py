@@ -107,7 +107,7 @@ class Pair(eqx.Module):
         for name in own.keys() & _NUMERIC_METHODS:  # float64 even in a direct call
             setattr(cls, name, float64(in_jax(own[name]) if is_users else own[name]))
         if is_users and "swapped" in own:
-            cls.swapped = _keeping_symmetry(own["swapped"])  # type: ignore[method-assign]
+            cls.swapped = _keeping_symmetry(own["swapped"])  # type: ignore[method-assign, assignment]
 
     @abc.abstractmethod
     def largest_loss(self) -> Array:

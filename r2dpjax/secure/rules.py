@@ -15,7 +15,7 @@ from r2dpjax.exact.rounding import round_down, round_up
 from r2dpjax.numerics.host_roots import last_feasible
 from r2dpjax.pairs.renyi import epsilon_at_order
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING
-from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.arrays import using_numpy, xp
 from r2dpjax.secure.plan import UNPROVED, WORTH_DELTA, EpsilonDelta, ReleasePlan, gains_from_delta
 
 Amounts: TypeAlias = tuple[Fraction, ...]
@@ -290,10 +290,10 @@ def from_terms(method: str, **fields: float) -> BudgetRule:
     return kinds[method](**fields)
 
 
-@float64
-def _conversion_offsets(t: np.ndarray, log_delta: float) -> np.ndarray:
+def _conversion_offsets(t: Any, log_delta: float) -> np.ndarray:
     """Return what the conversion to ε adds to Rényi DP of each order 1 + t, rounded up."""
-    offsets = np.asarray(epsilon_at_order(t, np.zeros(()), np.asarray(log_delta)))  # type: ignore[arg-type]
+    with using_numpy():
+        offsets = epsilon_at_order(t, xp.zeros(()), xp.asarray(log_delta))
     # Its terms can cancel, so the error is in proportion to their sizes and not to their sum.
     return offsets + FORMULA_ROUNDING * (np.log1p(1 / t) + (np.log1p(t) - log_delta) / t)
 

@@ -48,6 +48,8 @@ def test_a_pld_composes_with_dp_accountings_own():
     expected = pytest.approx(reference.get_epsilon_for_delta(1e-6), rel=2e-5)
     point = r2.R2DP(r2.TwoPoint(0.1, 0.1, 0.5))
     assert r2.pld(point).self_compose(20).compose(gaussian).get_epsilon_for_delta(1e-6) == expected
+    ours = r2.pld(r2.Laplace(0.1)).self_compose(20)
+    assert gaussian.compose(ours).get_epsilon_for_delta(1e-6) == expected
     assert r2.epsilon([r2.Laplace(0.1), r2.Gaussian(4.0)], 1e-6, [20, 1]) == expected
 
 
@@ -154,7 +156,7 @@ def test_a_distribution_reaches_the_smallest_delta():
     assert 1e-200 <= r2.delta(r2.Gaussian(1.0), exact[1] - 1e-6, 3, "pld") < 1.1e-200
 
 
-def test_no_tightness_is_lost_where_the_renyi_route_is_skipped():
+def test_the_default_is_never_above_the_renyi_route():
     low, gap, uses, delta = np.exp(
         np.random.default_rng(0).uniform([-9, 0, 0.7, -40], [1, 6, 18, -1], (60, 4)).T
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -108,6 +109,11 @@ class Losses(NamedTuple):
         """Bound the sum where it is finite."""
         total = self.add_up(lambda term: term.repeats * term.largest())
         return xp.where(self.variance == 0, total * (1 + LOGARITHM_ROUNDING), xp.inf)
+
+    def distance(self) -> Array:
+        """Bound δ(0), the total variation distance, from the distances of the single uses."""
+        gaussian = xp.sqrt(self.variance / (2 * np.pi)) * (1 + FORMULA_ROUNDING)
+        return self.cut_at(xp.zeros(())).infinite() + gaussian
 
     def infinite(self) -> Array:
         """Bound the probability that some loss is infinite."""
