@@ -25,9 +25,6 @@ def compilation_cache() -> Iterator[None]:
     """Turn on JAX's persistent cache. A folder that JAX was given is left to its owner."""
     import jax
 
-    from r2dpjax.cli.programs import StoredPrograms
-    from r2dpjax.runtime.compilation import run_by
-
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     folder = None if jax.config.values["jax_compilation_cache_dir"] else _prepared_folder()
     if folder is None:
@@ -35,8 +32,7 @@ def compilation_cache() -> Iterator[None]:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     try:
-        with run_by(StoredPrograms(folder)):
-            yield
+        yield
     finally:
         with contextlib.suppress(OSError):
             _trim(folder)

@@ -9,7 +9,6 @@ from jax import Array
 
 from r2dpjax.laws.base import Free, Law, WarmStart
 from r2dpjax.numerics.special import log_mix
-from r2dpjax.numerics.threefry import key_for_many
 from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Rule, parameter
 from r2dpjax.runtime.derivatives import nan_derivative
 from r2dpjax.runtime.imports import tfd
@@ -52,7 +51,6 @@ class TwoPoint(Law):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         p_low = jnp.broadcast_to(jax.lax.stop_gradient(self.p_low), self.batch_shape)
-        key = key_for_many(key, shape + self.batch_shape)
         is_low = tfd().Bernoulli(probs=p_low, dtype=bool).sample(shape, seed=key)
         return jnp.where(is_low, self.low, self.high) * nan_derivative(self.p_low, jumps=True)
 

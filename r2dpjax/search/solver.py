@@ -70,7 +70,6 @@ class Problems:
     shared: Problem
     block_size: int
     call_size: int
-    found: Any = None  # what the solver's `search` returned for them
 
     def vmap(self, function: Callable[..., T], *rows: Any) -> T:
         """Call ``function(problem, *row)`` on all problems at once, and stack the results."""
@@ -119,13 +118,6 @@ class Solver(eqx.Module):
     def searched(self, problem: Problem) -> str:
         """Name the class of noise that its bound covers."""
         return R2DP_NOISE
-
-    def search(self, problems: Problems, key: Array) -> Any:
-        """Do a first part of the work, which `propose` then finds in ``problems.found``.
-
-        For a single problem the two parts are separate programs, and are compiled side by side.
-        """
-        return None
 
     @abc.abstractmethod
     def propose(self, problems: Problems, key: Array) -> Proposal:

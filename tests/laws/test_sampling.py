@@ -63,3 +63,9 @@ def test_entries_of_a_batch_get_independent_rates():
     rates = law.sample(jax.random.key(3), 2000)
     assert rates.shape == (2000, 3)
     assert abs(np.corrcoef(rates.T) - np.eye(3)).max() < 0.1
+
+
+def test_a_large_draw_of_two_point_noise_begins_with_a_small_one(x64):
+    noise, keys = r2.R2DP(r2.TwoPoint(1.0, 20.0, 0.3)), jax.random.split(jax.random.key(0))
+    large = jax.vmap(lambda key: noise.sample(key, 2**18))(keys)
+    np.testing.assert_allclose(large[:, :99], [noise.sample(key, 99) for key in keys], 1e-14)

@@ -1,16 +1,16 @@
 """Run a batch in chunks of one shape, so that memory is flat and a new size compiles nothing."""
 
+import contextlib
 import dataclasses
-import functools
 
 import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.runtime.compilation import chained, fully, is_small
+from r2dpjax.runtime.compilation import fully, is_small
 from r2dpjax.runtime.padding import padded
 from r2dpjax.runtime.threads import in_threads
-from r2dpjax.search.execution.program import search_cases, solve_cases
+from r2dpjax.search.execution.program import solve_cases
 from r2dpjax.search.problem import Batch, Problem, is_on_host
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solver import Solver
@@ -30,23 +30,13 @@ def solve_batch(batch: Batch, solver: Solver, key: Array) -> Solution:
 
     if not is_on_host(batch, key):
         result = solve_cases(cases, shared, solver, key, differentiable=True)
-    elif count == 1 and is_small(cases):
-        result = jax.device_get(_solve_alone(cases, shared, solver, key))
+    elif count == 1 and is_small(cases):  # no padding, since compiling is most of the work
+        with fully() if solver.runs_long(shared) else contextlib.nullcontext():
+            result = jax.device_get(solve_cases(cases, shared, solver, key))
     else:
         parts = [work(0)] if count <= size else in_threads(work, range(0, count, size))
         result = jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:])[()], result)
-
-
-def _solve_alone(case: Problem, shared: Problem, solver: Solver, key: Array) -> Solution:
-    """Solve one problem with no padding, where compiling is most of the work."""
-    finish = functools.partial(solve_cases, case, shared, solver, key)
-    if solver.runs_long(shared):
-        with fully():
-            return finish()
-    if type(solver).search is Solver.search:
-        return finish()
-    return chained(lambda: search_cases(case, shared, solver, key), finish)
 
 
 def _chunk(cases: Problem, start: int, size: int) -> Problem:

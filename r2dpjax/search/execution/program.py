@@ -1,8 +1,6 @@
 """The compiled program: search approximately, then check conservatively."""
 
-import dataclasses
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,33 +15,16 @@ from r2dpjax.search.solution import Solution
 from r2dpjax.search.solver import Problems, Proposal, Solver
 
 
-def _problems(cases: Problem, shared: Problem, solver: Solver) -> Problems:
-    return Problems(cases, shared, solver.block_size(shared), solver.call_size(shared))
-
-
-@functools.partial(compiled, one_thread=True)
-def search_cases(cases: Problem, shared: Problem, solver: Solver, key: Array) -> Any:
-    """Run the first part of `solve_cases` as a program of its own."""
-    with trusted():
-        return solver.search(_problems(cases, shared, solver), split_key(key).search)
-
-
 @functools.partial(compiled, one_thread=True)
 def solve_cases(
-    cases: Problem,
-    shared: Problem,
-    solver: Solver,
-    key: Array,
-    found: Any = None,
-    *,
-    differentiable: bool = False,
+    cases: Problem, shared: Problem, solver: Solver, key: Array, *, differentiable: bool = False
 ) -> Solution:
     """Solve the problems along the first axis of ``cases``.
 
-    ``found`` is the result of `search_cases`, if that has been run already.
     A result that may be differentiated needs ``differentiable``. Other calls are spared its cost.
     """
-    problems, keys = _problems(cases, shared, solver), split_key(key)
+    problems = Problems(cases, shared, solver.block_size(shared), solver.call_size(shared))
+    keys = split_key(key)
 
     def checked(problem: Problem, proposal: Proposal) -> Solution:
         mechanism, missing = proposal.mechanism, None
@@ -55,7 +36,5 @@ def solve_cases(
         return solution if missing is None else withhold(missing, problem, solution)
 
     with trusted():
-        found = solver.search(problems, keys.search) if found is None else found
-        problems = dataclasses.replace(problems, found=found)
         each = problems.map if solver.checked_in_blocks else problems.vmap
         return each(checked, solver.propose(problems, keys.search))

@@ -99,9 +99,7 @@ class FamilySolver(Solver):
         costly = samples > _MANY_SAMPLES or (self.noise is not R2DP and by_contour)
         return costly or self.restarts > _MANY_RESTARTS
 
-    def search(
-        self, problems: Problems, key: Array
-    ) -> tuple[Certificate | None, TwoPoint | None, Winner]:
+    def propose(self, problems: Problems, key: Array) -> Proposal:
         proofs, best_laws, wanted = None, None, problems.cases.valid
         if is_certifiable(problems.shared):
             proofs = certificates(problems)
@@ -110,10 +108,8 @@ class FamilySolver(Solver):
                 wanted &= ~proofs.laplace_optimal
         elif is_linear(problems.shared.metric):
             best_laws = problems.map(best_pure_law)
-        winners = self._winners(problems, best_laws, wanted, key)
-        return proofs, best_laws, jax.lax.stop_gradient(winners)
+        winners = jax.lax.stop_gradient(self._winners(problems, best_laws, wanted, key))
 
-    def propose(self, problems: Problems, key: Array) -> Proposal:
         def finish(
             problem: Problem, proof: Certificate | None, best_law: TwoPoint | None, winner: Winner
         ) -> Proposal:
@@ -121,7 +117,7 @@ class FamilySolver(Solver):
                 self._best_calibrated(problem, best_law, winner), winner.converged, proof
             )
 
-        return problems.map(finish, *problems.found)
+        return problems.map(finish, proofs, best_laws, winners)
 
     def differentiate(
         self, problem: Problem, proposal: Proposal
