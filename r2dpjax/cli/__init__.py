@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from r2dpjax.cli.arguments import build_parser
@@ -19,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with waiting("Loading JAX."):
             command = importlib.import_module(f"r2dpjax.cli.{arguments.command}")
             importlib.import_module("r2dpjax.mechanisms")
-        with compilation_cache():
+        with compilation_cache(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             command.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -32,3 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("r2dpjax: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning as one line, without the source code that a shell's user did not write."""
+    print("r2dpjax: warning:", *str(message).split(), file=sys.stderr)

@@ -113,8 +113,8 @@ def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) 
     add("--integer", action="store_true", help="design integer noise, for counts")
     laws = ", ".join(LAWS)
     add("--family", type=family, help=f"three, five, or a sum like Gamma,Uniform of: {laws}")
-    add("--restarts", type=int, help="starting points for a family")
-    add("--steps", type=int, help="the most steps for one start")
+    add("--restarts", type=int, help="starting points, where a family is searched")
+    add("--steps", type=int, help="the most steps from each of them")
     add("--seed", type=int, default=0, help="for the starting points (default: 0)")
 
 

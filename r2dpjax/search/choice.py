@@ -1,6 +1,7 @@
 """Choose the solver that a user's keywords ask for."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Literal, TypeAlias
 
 from r2dpjax.laws import TwoPoint
@@ -14,6 +15,8 @@ from r2dpjax.search.solver import Solver
 from r2dpjax.search.two_rate.solver import TwoRateSolver
 
 Noise: TypeAlias = type[Mechanism] | Literal["any", "integer"] | None
+
+_FAMILY_SETTINGS = "restarts", "steps", "optimizer"
 
 
 def choose_solver(
@@ -65,8 +68,26 @@ def refuse_cap(noise: Noise, max_rms: object) -> None:
 
 def refuse_unknown(settings: Iterable[str]) -> None:
     """Raise for a keyword that no search has."""
-    known = "noise", "max_rms", "restarts", "steps", "optimizer"
+    known = "noise", "max_rms", *_FAMILY_SETTINGS
     if unknown := [name for name in settings if name not in known]:
         raise TypeError(
             f"unexpected keyword argument {unknown[0]!r}: the search takes {', '.join(known)}"
+        )
+
+
+def warn_of_unused(
+    settings: Mapping[str, object], solvers: Iterable[object], stacklevel: int = 4
+) -> None:
+    """Warn of the settings of a family's search, if none of the solvers is one.
+
+    That is no error, since the answer is as good as any that the settings could have given. The
+    default ``stacklevel`` points at the user's call of a function that `float64` wraps.
+    """
+    unused = [name for name in _FAMILY_SETTINGS if settings.get(name) is not None]
+    if unused and not any(isinstance(solver, FamilySolver) for solver in solvers):
+        names = " and ".join(unused)
+        warnings.warn(
+            f"{names} will have no effect, since this problem is solved directly and no family of "
+            f"laws is searched. Leave out {names}, or search a family of R²DP laws.",
+            stacklevel=stacklevel,
         )

@@ -16,7 +16,7 @@ from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.threads import in_threads
 from r2dpjax.runtime.tracing import under_transformation
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import Noise, refuse_unknown
+from r2dpjax.search.choice import Noise, refuse_unknown, warn_of_unused
 from r2dpjax.search.family.members import THREE_LAWS, FamilyLike
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.optimize import solve
@@ -155,7 +155,8 @@ def compare(
             usual rows.
         max_rms: A cap on the root mean square of the noise.
         key: For the starting points and for fresh samples. The default is a fixed key.
-        **search_settings: ``restarts``, ``steps`` and ``optimizer``, as in `optimize`.
+        **search_settings: ``restarts``, ``steps`` and ``optimizer``, as in `optimize`. It warns of
+            them if no row searches a family.
 
     Returns:
         A `Comparison`, which maps each row's name to its `Solution`.
@@ -192,6 +193,7 @@ def compare(
     solvers = {
         name: row.solver(problem, options) for name, row in ROWS.items() if not row.unmet(given)
     }
+    warn_of_unused(search_settings, solvers.values())
     rows = _solve_rows(problem, solvers, key, method)
     if not integer:
         proved = rows["best_r2dp"].laplace_optimal

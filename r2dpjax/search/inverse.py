@@ -14,7 +14,7 @@ from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.numerics.host_roots import last_feasible_near
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import choose_solver, refuse_cap, refuse_unknown
+from r2dpjax.search.choice import choose_solver, refuse_cap, refuse_unknown, warn_of_unused
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.execution.tighten import needs_tightening
 from r2dpjax.search.family.members import FamilyLike
@@ -84,6 +84,7 @@ def least_epsilon(
     guarantee, kind = (delta, order, compositions, method), _kind_of_noise(search_settings)
     problem = make_problem(metric, 1.0, sensitivity, *guarantee, **kind)
     solver = choose_solver(problem, family, **search_settings)
+    warn_of_unused(search_settings, [solver])
     question = Question.of(problem, "epsilon", value, solver, as_key(key), method)
     tight = needs_tightening(question.batch, method)
     solution = question.answer(math.log(EPSILON.high) - _EXP_ROUNDING, math.log(EPSILON.low))
@@ -139,6 +140,7 @@ def most_compositions(
     kind = _kind_of_noise(search_settings)
     problem = make_problem(metric, epsilon, sensitivity, delta, order, method="renyi", **kind)
     solver = choose_solver(problem, family, **search_settings)
+    warn_of_unused(search_settings, [solver])
     question = Question.of(problem, "compositions", value, solver, as_key(key), "renyi")
     if not question.is_on_host():
         raise TypeError("most_compositions counts on the host: call it outside jit, grad and vmap")

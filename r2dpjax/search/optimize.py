@@ -8,7 +8,7 @@ from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.runtime.compilation import job
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import Noise, choose_solver, refuse_cap
+from r2dpjax.search.choice import Noise, choose_solver, refuse_cap, warn_of_unused
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
@@ -64,6 +64,7 @@ def optimize(
             `R2DP` noise is searched, and with `R2DPGaussian` that of its Gaussian kin.
         max_rms: With ``"any"`` or ``"integer"``, a cap on the root mean square of the noise.
         restarts: The number of starting points: by default two for each law, and at least six.
+            The direct solver has no use for it, ``steps`` or ``optimizer``, and warns of them.
         steps: The most steps for one start: by default 400, or 1,000 with your ``optimizer``.
         optimizer: The inner optax optimizer. The default is Powell-damped BFGS.
         key: For the starting points and for fresh samples. The default is a fixed key.
@@ -93,6 +94,7 @@ def optimize(
         metric, epsilon, sensitivity, *guarantee, integer=noise == "integer", max_rms=max_rms
     )
     solver = choose_solver(problem, family, noise, restarts, steps, optimizer)
+    warn_of_unused({"restarts": restarts, "steps": steps, "optimizer": optimizer}, [solver])
     return solve(problem, solver, key, method)
 
 

@@ -52,6 +52,15 @@ def test_design_then_account(run):
     assert "pure DP" in run("account m.json")[1]
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize("command", [f"{DESIGN} --no-ensemble", "sweep --epsilon 5 --gamma 0.1"])
+def test_a_setting_with_no_effect_gets_a_line_of_warning(run, command):
+    status, out, err = run(f"{command} --restarts 3")
+    assert (status, out) == run(command)[:2]
+    assert err.startswith("r2dpjax: warning: restarts will have no effect")
+    assert err.count("\n") == 1
+
+
 def test_design_integer_noise(run):
     design = "design --epsilon 1 --order 3 --metric l2 --integer --out m.json"
     status, out, _ = run(design)

@@ -1,6 +1,7 @@
 """Shapes, transformations, refusals and compilation."""
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +63,36 @@ def test_under_vmap_a_bad_problem_fails_alone(family, x64):
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         r2.optimize(**{"metric": METRIC, "epsilon": 1.0, **arguments})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **settings: r2.optimize(METRIC, 5.0, **settings),
+        lambda **settings: r2.least_epsilon(METRIC, 0.5, **settings),
+        lambda **settings: r2.most_compositions(METRIC, [0.3, 1.5], 30.0, **settings),
+        lambda **settings: r2.compare(METRIC, 5.0, family=None, **settings)["best_r2dp"],
+        lambda **settings: r2.sweep(r2.Usefulness, [5.0], gamma=0.1, **settings),
+    ],
+    ids=["optimize", "least_epsilon", "most_compositions", "compare", "sweep"],
+)
+def test_the_direct_solver_warns_of_settings_that_it_cannot_use(call):
+    with pytest.warns(UserWarning, match="^restarts and steps and optimizer will") as caught:
+        found = call(restarts=1, steps=1, optimizer=optax.adam(0.1))
+    assert [warning.filename for warning in caught] == [__file__]
+    np.testing.assert_array_equal(found.value, call().value)
+
+
+def test_a_comparison_warns_only_if_no_row_uses_the_settings(monkeypatch):
+    def stop(*_):
+        raise InterruptedError
+
+    monkeypatch.setattr(sys.modules[r2.compare.__module__], "_solve_rows", stop)
+    with pytest.warns(UserWarning, match="^steps will"), pytest.raises(InterruptedError):
+        r2.compare(METRIC, 1.0, noise="integer", steps=5)
+    for searched in ({}, {"family": None, "order": 2}):
+        with pytest.raises(InterruptedError):  # and not the warning, which is an error in tests
+            r2.compare(METRIC, 1.0, steps=5, **searched)
 
 
 STRICT = {

@@ -22,7 +22,7 @@ from r2dpjax.runtime.padding import padded
 from r2dpjax.runtime.precision import library_settings, require_float64
 from r2dpjax.runtime.threads import in_threads
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import Noise, refuse_cap
+from r2dpjax.search.choice import Noise, refuse_cap, warn_of_unused
 from r2dpjax.search.execution.keys import as_key
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.optimizers import Optimizer
@@ -129,6 +129,7 @@ def sweep(
         bar.add_task("Preparing", total=None)
         program = program.sized_for(problems) if isinstance(noise, str) else program
         run = _Run(program, problems, _unplaced(as_key(key)), devices)
+        warn_of_unused(options, [run.solver], stacklevel=3)
         solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, bar))
         if np.all(solution.code == Status.INVALID_ARGUMENT):  # let the checks name the cause
             program.make_problem({name: x.flat[0] for name, x in problems.axes.items()})
@@ -146,7 +147,8 @@ class _Run:
     ) -> None:
         self.program, self.problems, self.key, self.devices = program, problems, key, devices
         problem, solver = eqx.filter_eval_shape(program.make_problem, problems.arguments(0, 1, 1))
-        self.maximize, self.searched = problem.metric.maximize, solver.searched(problem)
+        self.solver, self.searched = solver, solver.searched(problem)
+        self.maximize = problem.metric.maximize
         self.call_size = solver.call_size(problem) * len(devices)
 
     def solve_all(
