@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from r2dpjax.laws.base import SMALLEST_RATE, Free, Law, WarmStart
-from r2dpjax.numerics.logarithms import log1p
 from r2dpjax.numerics.special import log_exprel
 from r2dpjax.runtime.checks import POSITIVE, parameter
 from r2dpjax.runtime.derivatives import nan_derivative, with_derivative, zero_with_derivatives_of
@@ -75,7 +74,7 @@ class Gamma(Law):
 def gamma_log_mgf(shape: Numeric, t: Array) -> Array:
     """Return the log-MGF of the Gamma law of scale 1."""
     past_pole = t >= 1
-    return jnp.where(past_pole, jnp.inf, -shape * log1p(-jnp.where(past_pole, 0.0, t)))
+    return jnp.where(past_pole, jnp.inf, -shape * jnp.log1p(-jnp.where(past_pole, 0.0, t)))
 
 
 def _log_draw_tangent(log_x: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:

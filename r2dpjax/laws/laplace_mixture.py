@@ -12,14 +12,13 @@ from jax import Array
 
 from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
 from r2dpjax.laws.two_point import TwoPoint
-from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.special import inverse_power_of_two
 
 
 def log_density(law: Law, x: Array) -> Array:
     """Return log(M′(-x)/2) for x >= 0."""
     value, slope = _two_rates(law, x) if type(law) is TwoPoint else log_mgf_and_slope(law, -x)
-    return jnp.where(value == -jnp.inf, value, value + log(slope) - math.log(2))
+    return jnp.where(value == -jnp.inf, value, value + jnp.log(slope) - math.log(2))
 
 
 def log_density_fall(law: Law, x: Array) -> tuple[Array, Array]:
@@ -29,7 +28,7 @@ def log_density_fall(law: Law, x: Array) -> tuple[Array, Array]:
     else:  # one evaluation at both points, so that the law's code is compiled once
         t = jnp.broadcast_to(-x, jnp.broadcast_shapes(jnp.shape(x), law.batch_shape))
         (_, value), (rate, slope) = log_mgf_and_slope(law, jnp.stack([jnp.zeros_like(t), t]))
-    return log(rate / slope) - value, rate
+    return jnp.log(rate / slope) - value, rate
 
 
 def initial_fall(law: Law, rate: Array) -> Array:
@@ -57,4 +56,4 @@ def _two_rates(law: TwoPoint, x: Array) -> tuple[Array, Array]:
     low = law.p_low * jnp.exp(jnp.minimum((least - law.low) * x, 700.0))
     high = (1 - law.p_low) * jnp.exp((least - law.high) * x)
     total = low + high
-    return log(total) - least * x, low / total * law.low + high / total * law.high
+    return jnp.log(total) - least * x, low / total * law.low + high / total * law.high

@@ -7,7 +7,6 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from r2dpjax.metrics.sampled import SampledMetric
-from r2dpjax.numerics.logarithms import log1p
 from r2dpjax.runtime.checks import POSITIVE, Rule, parameter
 from r2dpjax.runtime.types import ArrayLike, Parameter
 
@@ -63,7 +62,7 @@ class RenyiDivergence(SampledMetric):
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
         p, own, whole = self._growth(prior, noisy)
-        log_ratio = log1p(whole) - log1p(own)
+        log_ratio = jnp.log1p(whole) - jnp.log1p(own)
         # Σ P · (Q/P - 1) is 0. Adding it removes the first-order terms, which would cancel.
         centring = jnp.expm1(-log_ratio)
         kl = (p * (log_ratio + centring)).sum(0)
@@ -112,4 +111,4 @@ class KLDivergence(RenyiDivergence):
     def _distance(self, prior: Array, noisy: Array) -> Array:
         p, own, whole = self._growth(prior, noisy)
         # Σ P · own is whole, so the first-order terms are taken out of both logarithms.
-        return (p * (own - log1p(own))).sum(0) - (whole - log1p(whole))
+        return (p * (own - jnp.log1p(own))).sum(0) - (whole - jnp.log1p(whole))

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.metrics.sampled import SampledMetric
-from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.runtime.checks import POSITIVE, parameter
 from r2dpjax.runtime.types import ArrayLike, Parameter
@@ -55,7 +54,7 @@ class Mallows(SampledMetric):
             differences = noisy - jnp.sort(prior.ravel())[_ranks(jax.lax.stop_gradient(noisy))]
         else:
             differences = jnp.sort(noisy, axis=0) - jnp.sort(prior, axis=0)
-        log_gaps = log(jnp.abs(differences) + _LEAST_GAP)
+        log_gaps = jnp.log(jnp.abs(differences) + _LEAST_GAP)
         return jnp.exp(jax.nn.logmeanexp(self.p * log_gaps, axis=0) / self.p)
 
 

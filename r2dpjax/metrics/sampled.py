@@ -12,7 +12,6 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics.base import Data, Metric
-from r2dpjax.numerics.logarithms import log, log1p
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.runtime.checks import FINITE, Rule, as_real, check_count
@@ -83,7 +82,7 @@ class SampledMetric(Metric):
     def objective_on(self, draws: Draws, mechanism: Mechanism) -> Array:
         """Return the `search_objective`, given the result of `make_draws`."""
         # A root for every sample at every step is too slow, so the search reads a table.
-        table = log(mechanism.inverse_tail(jnp.asarray(-np.exp(_TABLE))))
+        table = jnp.log(mechanism.inverse_tail(jnp.asarray(-np.exp(_TABLE))))
         sizes = jnp.exp(table[draws.row] + draws.share * jnp.diff(table)[draws.row])
         return jnp.log(self._mean_distance(mechanism, draws.sign, sizes))
 
@@ -101,8 +100,8 @@ class SampledMetric(Metric):
         strata = jax.random.permutation(order_key, strata, axis=1, independent=True)
         offsets = jax.random.uniform(offset_key, shape, float, _STRATUM_MARGIN, 1 - _STRATUM_MARGIN)
         signed = (2 * (strata + offsets) / self.draws - 1).ravel()
-        log_tail = log1p(-jnp.abs(signed))
-        place = (log(-log_tail) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
+        log_tail = jnp.log1p(-jnp.abs(signed))
+        place = (jnp.log(-log_tail) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
         row = jnp.clip(place.astype(jnp.int32), 0, len(_TABLE) - 2)
         return Draws(jnp.sign(signed), log_tail, row, place - row)
 

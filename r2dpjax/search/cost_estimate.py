@@ -14,7 +14,6 @@ from jax import Array
 
 from r2dpjax.mechanisms import R2DP, Mechanism, VectorSensitivity
 from r2dpjax.mechanisms.sensitivity import bounds
-from r2dpjax.numerics.logarithms import log
 from r2dpjax.numerics.quadrature import panels
 from r2dpjax.numerics.roots import find_root, increasing_root
 from r2dpjax.pairs.renyi import epsilon_at_order, from_log_excess
@@ -92,7 +91,7 @@ class CostEstimate(NamedTuple):
             seen = here > _LEAST_LOG_DENSITY
             loss = jnp.where(seen, jnp.maximum(here - there, _LEAST_LOSS), _LEAST_LOSS)
             return jnp.maximum(
-                jnp.where(seen, here + log(weights), -jnp.inf), _LEAST_LOG_DENSITY
+                jnp.where(seen, here + jnp.log(weights), -jnp.inf), _LEAST_LOG_DENSITY
             ), loss
 
         return cls(*jax.vmap(sample)(l1 / entries), entries)

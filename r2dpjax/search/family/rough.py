@@ -16,7 +16,6 @@ from r2dpjax.laws.base import Law, log_mgf_and_slope
 from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
-from r2dpjax.numerics.logarithms import log
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.runtime.tracing import frozen
@@ -40,7 +39,7 @@ class RoughR2DP(R2DP):
             return super().log_density(x)
         # A search keeps both weights positive, and the rates far from underflow.
         high = (1 - law.p_low) * law.high * jnp.exp((law.low - law.high) * x)
-        return log((law.p_low * law.low + high) / 2) - law.low * x
+        return jnp.log((law.p_low * law.low + high) / 2) - law.low * x
 
     def log_moment(self, p: Array) -> Array:
         law = self.law

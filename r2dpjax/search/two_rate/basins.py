@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.metrics.base import TwoBasinMetric
-from r2dpjax.numerics.logarithms import log
 from r2dpjax.search.two_rate.curve import Curve
 
 Pair = tuple[Array, Array]
@@ -61,7 +60,7 @@ class Basins:
 
         def log_slope(v: Array) -> Array:
             log_loss, slope = self.curve.log_loss_and_slope(v)
-            return log_loss + log(-slope)
+            return log_loss + jnp.log(-slope)
 
         return jax.jvp(log_slope, (v,), (jnp.ones_like(v),))
 
@@ -79,7 +78,7 @@ class Basins:
         plain = jnp.where(descent > 0, (gain - price) / descent, jnp.sign(gain - price))
         plain = jnp.minimum(plain, jnp.maximum(2 - v, 0.0))  # g is convex only up to 2
         descent = (growth + 2) / price - 1 - bend
-        logarithmic = jnp.where(descent > 0, (log_gain - log(price)) / descent, epsilon)
+        logarithmic = jnp.where(descent > 0, (log_gain - jnp.log(price)) / descent, epsilon)
         move = jnp.where((gain > price) & (price > 0), jnp.maximum(plain, logarithmic), plain)
         return jnp.clip(v + move, jnp.maximum(0.4 * jnp.minimum(epsilon, 1.0), v / 4), epsilon)
 
@@ -89,7 +88,7 @@ class Basins:
         log_slope, bend = self._log_slope(v)
         decay = jnp.exp(self.curve.epsilon - v)
         cost_slope = 1 + decay * (v - 1)
-        residual = log_slope - level - log(cost_slope)
+        residual = log_slope - level - jnp.log(cost_slope)
         rise = 1 + decay * (v - 2) / (cost_slope * bend)
         move = -residual / jnp.maximum(rise, _LEAST_RISE)
         return self._rate(jnp.maximum(log_slope + move, level))
