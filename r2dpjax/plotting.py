@@ -18,6 +18,25 @@ _MOST_PANELS, _MOST_MARKERS = 12, 100
 _EQUALLY_EVEN = 1e-9  # two values are even on both scales, up to rounding
 _SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
 
+STYLES = {
+    "laplace": ("#555555", "-"),
+    "gaussian": ("#999999", "--"),
+    "ensemble": ("#56b4e9", "-"),
+    "best_r2dp": ("#0072b2", "-"),
+    "r2dp_gaussian": ("#009e73", "-"),
+    "staircase_l1": ("#e69f00", "--"),
+    "staircase_l2": ("#cc79a7", ":"),
+    "staircase_tuned": ("#d55e00", "-"),
+    "truncated_laplace": ("#000000", ":"),
+    "best_any": ("#882255", "-"),
+    "discrete_laplace": ("#555555", "-"),
+    "discrete_gaussian": ("#999999", "--"),
+    "best_integer": ("#882255", "-"),
+}
+"""The colour and line of each row of a comparison, which colour-blind readers can tell apart."""
+
+_OTHER_STYLE = ("#117733", "-.")
+
 
 def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) -> Any:
     """Draw a comparison's densities and error curves, or a grid's gain over Laplace.
@@ -97,7 +116,7 @@ def _draw_comparison(figure: Any, comparison: Comparison) -> None:
     x = np.unique(x.round()) if integer else x
     marker = "." if integer and len(x) < _MOST_MARKERS else None
     for name, solution in rows.items():
-        colour, line = ROWS[name].colour, ROWS[name].line
+        colour, line = STYLES.get(name, _OTHER_STYLE)
         label = f"{comparison.label(name)}: {solution.value:.4g}"
         label += " (winner)" * (name == comparison.winner)
         mechanism = solution.mechanism

@@ -6,12 +6,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from r2dpjax.plotting import STYLES
 from r2dpjax.search.rows import ROWS
 
 SIMULATED = "Means of simulations, with 95% intervals."
 EXACT_AND_SIMULATED = "Lines are exact. Dots are simulated on the sensor data, with 95% intervals."
-STYLE = {name: (row.colour, row.line) for name, row in ROWS.items()}
-STYLE |= {"geometric": ("#009e73", "-."), "randomized_response": ("#000000", ":")}
+STYLE = STYLES | {"geometric": ("#009e73", "-."), "randomized_response": ("#000000", ":")}
 LABEL = {name: row.label for name, row in ROWS.items()} | {
     "ensemble": "R²DP, five laws",
     "geometric": "Geometric",

@@ -4,13 +4,14 @@ import argparse
 import contextlib
 import functools
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import r2dpjax as r2
-from r2dpjax.cli import cluster, common
+from r2dpjax.cli import common
 from r2dpjax.cli.progress import waiting
 from r2dpjax.io.atomic import check_writable, replacing
 from r2dpjax.plotting import check_heat_map, check_picture
@@ -44,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
     if options.any and options.integer:
         raise ValueError("give --any for real noise or --integer for integer noise, but not both")
     run_options = {"checkpoint": options.checkpoint, "chunk_size": options.chunk_size}
-    with cluster.joined() if options.distributed else contextlib.nullcontext():
+    with _joined_to_cluster() if options.distributed else contextlib.nullcontext():
         # Making a key starts JAX's backend, which must not happen before the job is joined.
         arguments = common.search_arguments(options)
         arguments.update({"noise": "any"} if options.any else {})
@@ -72,3 +73,23 @@ def _write(grid: r2.Grid, options: argparse.Namespace) -> None:
         else:
             attributes = {"format_version": VERSION, "metric": options.metric}
             grid.to_xarray().assign_attrs(attributes).to_netcdf(temporary, engine="scipy")
+
+
+@contextlib.contextmanager
+def _joined_to_cluster() -> Iterator[None]:
+    """Run the block under `jax.distributed`, and leave the job together at its end.
+
+    A process that exits waits only five minutes for the others, and then aborts them. So slow
+    work that one process does alone, such as writing the output, must come after the block.
+    """
+    # JAX's preemption service swallows SIGTERM for the program to poll. A sweep should just stop.
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        jax.distributed.initialize()
+    except ValueError as error:
+        raise ValueError(
+            f"--distributed found no job to join: {error} Start it with Slurm's srun or Open MPI's "
+            "mpirun, or call jax.distributed.initialize with arguments and r2.sweep from Python."
+        ) from None
+    yield
+    jax.distributed.shutdown()

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.moments import inverse_moment_by_quadrature
-from r2dpjax.numerics.special import value_and_slope
+from r2dpjax.laws.derivative_check import derivative_rules
+from r2dpjax.laws.moments import inverse_moment_by_quadrature, log_mgf_and_slope, mean_rate
 from r2dpjax.runtime.checks import FINITE, Checked, enforce, nan_unless
 from r2dpjax.runtime.kernels import is_trusted, kernel, sampler
 from r2dpjax.runtime.precision import float64
@@ -168,8 +168,6 @@ class Law(Checked):
             >>> print(r2.Uniform(1.0, 3.0).mean())
             2.0
         """
-        from r2dpjax.laws.derivative_check import derivative_rules  # which imports this module
-
         valid = True if is_trusted() else enforce(derivative_rules(self, []))
         return nan_unless(mean_rate(self), valid)
 
@@ -228,18 +226,6 @@ class Law(Checked):
         """Return log E[u^-p], which is +inf from the tail index on."""
         mean, index = jax.lax.stop_gradient((mean_rate(self), self.mgf_tail_index()))
         return inverse_moment_by_quadrature(self.log_mgf, p, mean, index)
-
-
-def log_mgf_and_slope(law: Law, t: Numeric) -> tuple[Array, Array]:
-    """Return K(t) and K′(t), the second from `jax.grad`. Then M′ is e^K K′."""
-    shape = jnp.broadcast_shapes(jnp.shape(t), law.batch_shape)
-    return value_and_slope(law.log_mgf, jnp.broadcast_to(jnp.asarray(t, float), shape))
-
-
-@kernel()
-def mean_rate(law: Law) -> Array:
-    """Return K′(0), unchecked, even if a subclass has replaced `Law.mean`."""
-    return log_mgf_and_slope(law, 0.0)[1]
 
 
 def sample_broadcast(law: Law, key: Array, shape: Shape) -> Array:

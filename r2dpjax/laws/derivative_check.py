@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
+from r2dpjax.laws.moments import HasMGF, log_mgf_and_slope, mean_rate
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.runtime.checks import Rule
 from r2dpjax.runtime.kernels import kernel
@@ -45,15 +45,19 @@ _TRUE_DERIVATIVES = (
 )
 
 
+def _is_law(node: object) -> bool:
+    return hasattr(node, "log_mgf")
+
+
 def is_built_in(tree: object) -> bool:
     """Say whether every law in a pytree is one of the library's own, whose formulas are tested."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Law) and node is not tree)
-    own = not isinstance(tree, Law) or type(tree).__module__.startswith("r2dpjax.")
-    return own and all(is_built_in(part) for part in parts if isinstance(part, Law))
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: _is_law(node) and node is not tree)
+    own = not _is_law(tree) or type(tree).__module__.startswith("r2dpjax.")
+    return own and all(is_built_in(part) for part in parts if _is_law(part))
 
 
 def derivative_rules(
-    law: Law, shifts: list[Array], curvature_at_zero: bool = False
+    law: HasMGF, shifts: list[Array], curvature_at_zero: bool = False
 ) -> Iterator[Rule]:
     """Yield the check of a law that is not built in, for a caller that uses it at ``shifts``."""
     if not is_built_in(law):
@@ -101,7 +105,7 @@ def _matches(
 
 
 @kernel()
-def _derivatives_agree(law: Law, shifts: list[Array], curvature_at_zero: bool) -> Array:
+def _derivatives_agree(law: HasMGF, shifts: list[Array], curvature_at_zero: bool) -> Array:
     """Say for each member of a batch whether K′ agrees with K, and K″ with K′.
 
     K′ is checked at 0, at the shifts and on a coarse grid. K″ is checked at the shifts, where it

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from r2dpjax.laws.base import Law, log_mgf_and_slope, mean_rate
+from r2dpjax.laws.base import Law
+from r2dpjax.laws.moments import log_mgf_and_slope, mean_rate
 from r2dpjax.laws.two_point import TwoPoint
 from r2dpjax.numerics.special import inverse_power_of_two
 

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.laws.base import SMALLEST_RATE, Law, sample_broadcast
-from r2dpjax.laws.terms import as_terms, term_rules
-from r2dpjax.runtime.checks import Rule
+from r2dpjax.runtime.checks import NON_NEGATIVE, Rule, as_real, check_type
 from r2dpjax.runtime.tracing import array_module
 from r2dpjax.runtime.types import ArrayLike, Numeric, Parameter, Shape
 
@@ -83,3 +82,26 @@ def scaled(law: Law, factor: Numeric | np.ndarray) -> Law:
         return [getattr(law, name) for name in names]
 
     return eqx.tree_at(fields, law, replace_fn=multiply)
+
+
+def as_terms(name: str, numbers: ArrayLike, laws: Sequence[Law]) -> tuple[Array, tuple[Law, ...]]:
+    """Check the arguments of a sum or a mixture. The last axis of ``numbers`` is over the laws."""
+    check_type("laws", laws, (list, tuple), "a list or tuple of laws")
+    for law in laws:
+        check_type("each of laws", law, Law, "a law such as r2.Gamma(2.0, 1.0)")
+    if isinstance(numbers, list | tuple) and numbers:
+        xp = array_module(numbers)
+        numbers = xp.stack(xp.broadcast_arrays(*(as_real(name, x) for x in numbers)), axis=-1)
+    array = as_real(name, numbers)
+    if not laws or array.shape[-1:] != (len(laws),):
+        raise ValueError(
+            f"{name} must hold one number for each of one or more laws, got shape "
+            f"{array.shape} for {len(laws)} laws"
+        )
+    return array, tuple(laws)
+
+
+def term_rules(name: str, numbers: Array) -> Iterator[Rule]:
+    """Require numbers that are finite, not negative and not all 0."""
+    yield Rule(name, numbers, NON_NEGATIVE.contains(numbers).all(-1), f"each {NON_NEGATIVE}")
+    yield Rule(name, numbers, (numbers > 0).any(-1), "not all 0")

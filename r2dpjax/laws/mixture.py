@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from r2dpjax.laws.base import Law, sample_broadcast
-from r2dpjax.laws.terms import as_terms, term_rules
+from r2dpjax.laws.linear_combination import as_terms, term_rules
 from r2dpjax.numerics.special import log_mix
 from r2dpjax.runtime.checks import Rule, nan_unless
 from r2dpjax.runtime.derivatives import nan_derivative

@@ -21,8 +21,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from r2dpjax.laws.base import Law, mean_rate
+from r2dpjax.laws.base import Law
 from r2dpjax.laws.characteristic import has_formula, tilted_log_characteristic
+from r2dpjax.laws.moments import mean_rate
 from r2dpjax.laws.structure import Fold
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI, log_two_sided
 from r2dpjax.numerics.quadrature import leading

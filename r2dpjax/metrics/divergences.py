@@ -110,5 +110,5 @@ class KLDivergence(RenyiDivergence):
 
     def _distance(self, prior: Array, noisy: Array) -> Array:
         p, own, whole = self._growth(prior, noisy)
-        # Σ P · own is whole, so the first-order terms are taken out of both logarithms.
+        # Σ P · own = whole, so the linear terms add up to 0. Each bracket is then of second order.
         return (p * (own - jnp.log1p(own))).sum(0) - (whole - jnp.log1p(whole))

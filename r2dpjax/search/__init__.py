@@ -1,4 +1,4 @@
-"""The search for the best noise.
+"""The search for the best noise. pyproject.toml lists its layers.
 
-Nothing is imported here, so that the command line can read `solvers.rows` without JAX.
+Nothing is imported here, so that the command line can read `rows` without JAX.
 """

@@ -7,8 +7,7 @@ from typing import Literal, TypeAlias
 from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms import R2DP, Mechanism, R2DPGaussian
 from r2dpjax.search.family.members import FamilyLike
-from r2dpjax.search.family.optimizers import Optimizer
-from r2dpjax.search.family.solver import FamilySolver
+from r2dpjax.search.family.solver import FamilySolver, Optimizer
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solver import Solver

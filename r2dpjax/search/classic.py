@@ -99,7 +99,7 @@ class ClassicSolver(Solver):
 
     def alternatives(self, problem: Problem) -> list[Mechanism]:
         epsilon = problem.guarantee.epsilon / problem.guarantee.compositions
-        deltas = self._own_deltas(problem)[1:]  # the first leaves no δ for a tighter accountant
+        deltas = self._own_deltas(problem)[1:]  # the first takes all of δ, so ε can only add up
         return [_member(self.kind, problem, epsilon, delta=own) for own in deltas]
 
     def differentiate(self, problem: Problem, proposal: Proposal) -> tuple[Mechanism, None]:

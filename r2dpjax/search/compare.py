@@ -215,7 +215,7 @@ def _solve_rows(
                 rows[name] = solve(problem, solvers[name], key, method, rivals=rivals)
         return rows[name]
 
-    if not under_transformation():  # which belongs to this thread
+    if not under_transformation():  # a trace cannot be continued in another thread
         # The best of all noise takes longest, and asks for the other rows only at its end.
         order = sorted(solvers, key=lambda name: (not ROWS[name].is_best, ROWS[name].is_classic))
         in_threads(lambda index: row(order[index]), range(len(order)))

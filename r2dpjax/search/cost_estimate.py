@@ -39,7 +39,7 @@ _ORDER_RANGE = (1e-9, 1e9)
 _DELTA_FLOOR = 1e-9
 """This share of δ is always spent, which keeps its logarithm finite past the largest loss."""
 
-_LEAST_GUESS = 1e-9  # of ε, where no loss is as likely as δ
+_LEAST_GUESS = 1e-9  # the first guess of ε, if no sampled loss is as likely as δ
 
 _ROOT_TOLERANCE = 1e-11
 """In log ε. A coarser root would make the constraint rough for a line search."""
@@ -56,10 +56,10 @@ def _panel_rule(scale: Array, shift: Array) -> tuple[_Rule, _Rule]:
 
 
 def _smooth_rule(scale: Array, shift: Array) -> tuple[_Rule, _Rule]:
-    """Do the same with a quarter of the nodes, which do for a mixture of Laplace noises."""
+    """Do as `_panel_rule` with a quarter of its nodes, for a mixture of Laplace noises."""
     log_x, weights = two_scale_rule(scale, shift)
     x = jnp.exp(log_x)
-    decay = jnp.expm1(-2 * x / shift)  # which folds all distances into half of the shift
+    decay = jnp.expm1(-2 * x / shift)  # maps (0, ∞) onto the inward half of the shift
     return (x, weights * x), (-decay * shift / 2, weights * x * (1 + decay))
 
 

@@ -27,13 +27,13 @@ _COST_NOISE = 4e-15
 a tiny target it outweighs `MARGIN`."""
 
 LARGEST_MARGIN = 1e-4
-"""The most that is given up for that. If it is not enough, the closing check says so."""
+"""The largest share of ε left unspent for `_COST_NOISE`. Beyond it, the closing check fails."""
 
 _ROOT_TOLERANCE = 1e-11
 """How finely a calibration finds log(factor): well inside `MARGIN`, so that its result holds."""
 
 _START_TOLERANCE = 1e-4
-"""The same for an estimated cost, which only places a search's starting point."""
+"""How finely log(factor) is found for an estimated cost, which only places a starting point."""
 
 _REACH = 200.0  # of a calibration, in log(factor)
 
@@ -75,7 +75,7 @@ class Guarantee(eqx.Module):
     def calibrate_roughly(
         self, make: Callable[[Array], Mechanism], guess: Array
     ) -> tuple[Array, Array]:
-        """Return the same for the `estimate`, with its elasticity there and no derivatives."""
+        """Do as `calibrate` for the `estimate`, with no derivatives. Return its elasticity too."""
         centre = jnp.log(guess)
         ends = centre - _REACH, centre + _REACH
         overspend = functools.partial(self._overspend, self.estimate, make)
@@ -143,7 +143,7 @@ class Approximate(Guarantee):
 
 
 class Draft(Approximate):
-    """The same for a first pass, after which `tighten` calibrates and checks every mechanism.
+    """(ε, δ)-DP for a first pass, after which `tighten` calibrates and checks every mechanism.
 
     Until then the estimate serves as the cost of a built-in law, and so that may be too low.
     """

@@ -10,10 +10,10 @@ from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike
 from r2dpjax.search.choice import Noise, choose_solver, refuse_cap, warn_of_unused
 from r2dpjax.search.execution.chunks import solve_batch
-from r2dpjax.search.execution.keys import as_key
+from r2dpjax.search.execution.program import as_key
 from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
 from r2dpjax.search.family.members import FamilyLike
-from r2dpjax.search.family.optimizers import Optimizer
+from r2dpjax.search.family.solver import Optimizer
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.problem import MetricLike, Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution

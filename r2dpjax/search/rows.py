@@ -1,4 +1,4 @@
-"""The rows of a comparison: the one table behind `compare`, the plots and the command line.
+"""The rows of a comparison: the one table behind `compare` and the command line.
 
 ``r2dpjax --help`` lists the rows and must not load JAX, so a solver is imported when it is built.
 """
@@ -25,8 +25,6 @@ class Row(NamedTuple):
         name: Its key in a `Comparison`, and its value for ``--row``.
         label: Its name in words.
         solver: Builds its solver.
-        colour: Of its curves. Colour-blind readers can tell the colours in the table apart.
-        line: Their matplotlib line style.
         needs: It applies if the problem has all of these: ``delta``, ``order``, ``family``, or a
             finite ``l0``, as a scalar sensitivity does, or an expected ``loss``. One may be a
             choice: ``delta or order``. A row that needs ``integer`` is the only kind shown then.
@@ -39,8 +37,6 @@ class Row(NamedTuple):
     name: str
     label: str
     solver: SolverBuilder
-    colour: str
-    line: str = "-"
     needs: tuple[str, ...] = ()
     rank: float = math.inf
     is_classic: bool = False
@@ -74,7 +70,7 @@ def _staircase(p: float | None) -> SolverBuilder:
             return BestStaircaseSolver()
         metric = problem.metric
         if p is None and type(metric) is Lp and not (metric.p.ndim or is_traced(problem)):
-            return StaircaseSolver(metric)  # and so shares the other staircases' program
+            return StaircaseSolver(metric)  # as a field, it shares the ℓ1 and ℓ2 rows' program
         return StaircaseSolver(None if p is None else Lp(p))
 
     return build
@@ -104,27 +100,26 @@ _RELAXED = ("delta or order",)
 
 # fmt: off
 ROWS = {row.name: row for row in (
-    Row("laplace", "Laplace", _classic("Laplace"), "#555555", rank=1, is_classic=True),
-    Row("gaussian", "Gaussian", _classic("Gaussian"), "#999999", "--", _RELAXED, rank=2,
-        is_classic=True),
-    Row("ensemble", "R²DP, ensemble", _best("R2DP"), "#56b4e9", needs=("family",)),
-    Row("best_r2dp", "R²DP, best of all laws", _best("R2DP", family=None), "#0072b2", rank=4,
+    Row("laplace", "Laplace", _classic("Laplace"), rank=1, is_classic=True),
+    Row("gaussian", "Gaussian", _classic("Gaussian"), needs=_RELAXED, rank=2, is_classic=True),
+    Row("ensemble", "R²DP, ensemble", _best("R2DP"), needs=("family",)),
+    Row("best_r2dp", "R²DP, best of all laws", _best("R2DP", family=None), rank=4,
         unproved_label="R²DP, two rates"),
     Row("r2dp_gaussian", "R²DP Gaussian, two rates", _best("R2DPGaussian", family=None),
-        "#009e73", needs=_RELAXED),
-    Row("staircase_l1", "Staircase for ℓ1", _staircase(1.0), "#e69f00", "--", ("l0",)),
-    Row("staircase_l2", "Staircase for ℓ2", _staircase(2.0), "#cc79a7", ":", ("l0",)),
-    Row("staircase_tuned", "Staircase for this metric", _staircase(None),
-        "#d55e00", needs=("l0",), rank=3, is_classic=True),
+        needs=_RELAXED),
+    Row("staircase_l1", "Staircase for ℓ1", _staircase(1.0), needs=("l0",)),
+    Row("staircase_l2", "Staircase for ℓ2", _staircase(2.0), needs=("l0",)),
+    Row("staircase_tuned", "Staircase for this metric", _staircase(None), needs=("l0",), rank=3,
+        is_classic=True),
     Row("truncated_laplace", "Truncated Laplace", _classic("TruncatedLaplace"),
-        "#000000", ":", ("delta", "l0"), is_classic=True),
-    Row("best_any", "Best of all noise", _best_of_all(False), "#882255", needs=("loss",),
-        is_best=True, unproved_label="Best noise found"),
-    Row("discrete_laplace", "Discrete Laplace", _classic("DiscreteLaplace"), "#555555",
-        needs=("integer",), rank=1, is_classic=True),
-    Row("discrete_gaussian", "Discrete Gaussian", _classic("DiscreteGaussian"), "#999999", "--",
-        ("integer", *_RELAXED), rank=2, is_classic=True),
-    Row("best_integer", "Best of all integer noise", _best_of_all(True), "#882255",
-        needs=("integer", "loss"), is_best=True, unproved_label="Best integer noise found"),
+        needs=("delta", "l0"), is_classic=True),
+    Row("best_any", "Best of all noise", _best_of_all(False), needs=("loss",), is_best=True,
+        unproved_label="Best noise found"),
+    Row("discrete_laplace", "Discrete Laplace", _classic("DiscreteLaplace"), needs=("integer",),
+        rank=1, is_classic=True),
+    Row("discrete_gaussian", "Discrete Gaussian", _classic("DiscreteGaussian"),
+        needs=("integer", *_RELAXED), rank=2, is_classic=True),
+    Row("best_integer", "Best of all integer noise", _best_of_all(True), needs=("integer", "loss"),
+        is_best=True, unproved_label="Best integer noise found"),
 )}
 # fmt: on

@@ -14,9 +14,9 @@ from r2dpjax.metrics.base import LossKind
 from r2dpjax.search.final_check import check
 from r2dpjax.search.problem import make_problem
 from r2dpjax.search.solver import Certificate
-from r2dpjax.search.two_rate.certificate import is_certifiable
 from r2dpjax.search.two_rate.curve import Curve
 from r2dpjax.search.two_rate.lower_bound import lagrangian_floor
+from r2dpjax.search.two_rate.solver import is_certifiable
 
 
 def notch(x):

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate
 
 import r2dpjax as r2
+from r2dpjax import plotting
 from r2dpjax.cli.arguments import build_parser
 from r2dpjax.search import rows
 from r2dpjax.search.classic import ClassicSolver
@@ -48,11 +49,13 @@ def test_a_solver_refuses_what_it_does_not_take(kind):
 
 
 def test_one_row_reaches_comparisons_plots_and_the_command_line(monkeypatch):
-    row = rows.Row("stubborn", "Stubborn noise", lambda *_: Stubborn(), "#123456", rank=0)
+    row = rows.Row("stubborn", "Stubborn noise", lambda *_: Stubborn(), rank=0)
     monkeypatch.setitem(rows.ROWS, row.name, row)
     found = r2.compare(r2.Usefulness(1.0), 2.0, family=None)
     assert list(found)[-2:] == ["best_any", "stubborn"]
     assert found.winner == "stubborn"  # at γ = Δ they all tie
+    assert r2.plot(found).axes[0].lines[-1].get_color() not in str(plotting.STYLES)
+    monkeypatch.setitem(plotting.STYLES, row.name, ("#123456", "-"))
     curve = r2.plot(found).axes[0].lines[-1]
     assert (curve.get_color(), curve.get_label()) == ("#123456", "Stubborn noise: 0.8647 (winner)")
     assert (

@@ -27,7 +27,8 @@ def withhold(missing: MissingDerivatives, problem: Problem, solution: Solution) 
         unknown = _zero_with_nan_derivatives(inputs, where)
         return jax.tree.map(lambda x: x + _zeros_like(x, unknown, where), tree)
 
-    # Off the constraint it is the metric that sets the amount of noise, and no solver tracks that.
+    # A solution that leaves ε unspent has the noise that the metric prefers. Solvers differentiate
+    # through the constraint cost = ε, which then does not hold.
     slack = solution.epsilon < problem.guarantee.epsilon * (1 - 2 * LARGEST_MARGIN)
     no_mechanism = slack | missing.mechanism
     # The envelope theorem holds only at an optimum.

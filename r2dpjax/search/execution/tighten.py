@@ -16,14 +16,14 @@ from r2dpjax.numerics.host_roots import last_feasible_near
 from r2dpjax.runtime.compilation import compiled
 from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.execution.chunks import solve_batch
-from r2dpjax.search.execution.keys import split_key
+from r2dpjax.search.execution.program import split_key
 from r2dpjax.search.final_check import with_status
 from r2dpjax.search.guarantees import Approximate, Draft, Guarantee
 from r2dpjax.search.problem import Batch, Problem, is_on_host
 from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.solver import Solver
 
-_CLOSE = 1e-5  # to the target, relatively; a privacy loss distribution is no finer
+_CLOSE = 1e-5  # how near ε must come to its target, relatively: the accountant is no finer
 _LONGEST_STEP = 4.0  # in log(factor); far too little noise is slow to compose
 _REACH = 40.0  # in log(factor)
 
@@ -57,7 +57,7 @@ def solve_tightly(batch: Batch, solver: Solver, key: Array) -> Solution:
 
 
 def _tighten_one(problem: Problem, solver: Solver, found: Solution, key: Array) -> Solution:
-    """Take nothing from the draft but its mechanism's shape: the ε there may be too low."""
+    """Calibrate a draft and its alternatives, and keep the best. The draft's ε may be too low."""
     candidates = [found.mechanism, *solver.refinements(problem, found.mechanism)]
     options: list[tuple[Mechanism, Any]]
     options = [x for mechanism in candidates for x in _calibrate(mechanism, problem.guarantee)]

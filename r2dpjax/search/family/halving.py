@@ -1,4 +1,8 @@
-"""Successive halving: every restart gets a few rounds, and only the better ones get more."""
+"""Successive halving: every restart gets a few rounds, and only the better ones get more.
+
+See Jamieson and Talwalkar, "Non-stochastic best arm identification and hyperparameter
+optimization", AISTATS 2016. Restart r of problem i is run number r · problems + i.
+"""
 
 import functools
 import math
@@ -7,18 +11,18 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from r2dpjax.laws import TwoPoint
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, Runs
 from r2dpjax.search.problem import Problem
-from r2dpjax.search.two_rate.certificate import is_certifiable, is_linear
+from r2dpjax.search.two_rate.solver import is_certifiable, is_linear
 
 T = TypeVar("T")
 
-# The share of restarts in each stage, and its rounds. The best one then runs to the end. The
-# ranking settles sooner from a certificate's warm starts. So it does for two rates, if they have a
-# warm start too, or if a finite sample keeps them from drifting very far apart.
+# For each stage, the share of the restarts that it keeps and the rounds that they get. The best one
+# then runs to the end. The quick stages do where the ranking settles early: if the direct solver
+# gives warm starts, or if the family is `TwoPoint` and the metric an expected loss or a simulation.
 _QUICK_STAGES = ((1.0, 2), (1 / 3, 2))
 _PATIENT_STAGES = ((1.0, 4), (1 / 2, 4))
 
@@ -26,9 +30,9 @@ _PATIENT_STAGES = ((1.0, 4), (1 / 2, 4))
 class Winner(NamedTuple):
     """The best restart of each problem."""
 
-    x: Array  # the family's unconstrained coordinates
-    factor: Array  # on the rate
-    converged: Array
+    x: Float[Array, "problems n"]  # the family's unconstrained coordinates
+    factor: Float[Array, " problems"]  # multiplies the rate
+    converged: Bool[Array, " problems"]
 
 
 class _Group(NamedTuple):
@@ -37,7 +41,7 @@ class _Group(NamedTuple):
     ranks: np.ndarray  # of each run among its problem's restarts
     problems: np.ndarray  # which problem each run belongs to
     rounds: np.ndarray
-    opens_stage: np.ndarray  # and so ranks the restarts afresh
+    opens_stage: np.ndarray  # whether the restarts are ranked again before this group runs
 
 
 def _schedule(count: int, restarts: int, method: AugmentedLagrangian) -> _Group:
@@ -45,7 +49,7 @@ def _schedule(count: int, restarts: int, method: AugmentedLagrangian) -> _Group:
     guided = is_linear(method.shared.metric) or method.draws is not None
     quick = is_certifiable(method.shared) or (guided and method.family.classes == (TwoPoint,))
     stages, rounds = _QUICK_STAGES if quick else _PATIENT_STAGES, method.steps // method.round_steps
-    # A second run beside a lone one is nearly free, unless each has thousands of samples.
+    # A single problem advances two restarts at the cost of one, unless its metric is simulated.
     size, groups = max(count, min(restarts, 2 if method.draws is None else 1)), []
     for share, length in (*stages, (0.0, rounds)):
         survivors = max(math.ceil(share * restarts), size // count)
@@ -90,6 +94,6 @@ def successive_halving(
     runs = method.start(starts.reshape(len(starts), -1), take(cases, problems))
     groups = _schedule(count, restarts, method)
     (runs, ranking), _ = jax.lax.scan(advance, (runs, rank(runs)), groups)
-    finalists = ranking[: groups.ranks[-1].max() + 1]  # the others' scores are only estimates
+    finalists = ranking[: groups.ranks[-1].max() + 1]  # the others were stopped unconverged
     winner = take(runs, finalists[runs.score[finalists].argmin(0), np.arange(count)])
     return Winner(winner.x.T, winner.factor, winner.converged)

@@ -1,24 +1,35 @@
 """The Powell–Hestenes–Rockafellar augmented Lagrangian, for many runs in lockstep.
 
-A run is one restart of one problem. A round takes some optax steps on the merit function
+A run is one restart of one problem: minimize f(x) = objective/unit, subject to
+c(x) = cost/target - 1 <= 0. Each round takes some optax steps on the merit function
 
-    objective + multiplier · (max(0, 1 + penalty · c)² - 1) / (2 · penalty),
+    L(x) = f(x) + λ · (max(0, 1 + ρ · c(x))² - 1) / (2ρ),
 
-where c = cost/target - 1 is the violation. It then returns to its best point, and multiplies the
-multiplier by 1 + penalty · c. The penalty is relative to the multiplier, and the objective to its
-slope at the start, so that one setting serves every metric and every ε.
+returns to the best point that it saw, and then updates the multiplier by λ ← λ · (1 + ρ · c), with
+that factor kept within [1/4, 4]. This is the usual (max(0, λ + μc)² - λ²)/(2μ) with the penalty
+μ = ρλ. The unit is |d objective / d log cost| at the start, as the noise is scaled. So λ starts
+near its optimum at 1, and one ρ serves every metric and every ε.
+
+Runs are compared by f at the point that scaling moves onto c = 0. To first order that is
+f + λ · (1 + ρc) · c, which equals L + λρc²/2.
+
+See Rockafellar, "The multiplier method of Hestenes and Powell applied to convex programming", 1973,
+and Nocedal and Wright, "Numerical Optimization", 2nd edition, sections 17.3 and 17.4.
+
+In the shapes, ``n`` is over the family's coordinates. A method that takes `_Coordinates` is written
+for one run, and is mapped over the runs.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import Array, Bool, Float, Scalar
 
 from r2dpjax.mechanisms import R2DP, Mechanism
 from r2dpjax.mechanisms.sensitivity import bounds
@@ -28,41 +39,43 @@ from r2dpjax.search.family.members import LIMIT, Family, Noise, positive
 from r2dpjax.search.family.rough import RoughR2DP
 from r2dpjax.search.problem import Problem
 
-_PENALTY = 10.0
-_RIDGE = 1e-9  # stops parameters that no longer matter from drifting off
-_TOLERANCE = 5e-7  # on the progress of a round, as a relative change in ε
-_FEASIBLE = 2e-6  # on the violation; the envelope gradient is only as accurate as this
-_PATIENCE = 4  # rounds with no progress, after which a run stops even off the constraint
+_PENALTY = 10.0  # ρ
+_RIDGE = 1e-9  # times |x|² is added to L, so that parameters which no longer matter do not drift
+_TOLERANCE = 5e-7  # a round has stalled if it gains less than this relative change in ε would
+_FEASIBLE = 2e-6  # the largest |c| at convergence, which limits the envelope gradient's accuracy
+_PATIENCE = 4  # stalled rounds after which a run stops even off the constraint
 
-# Coordinates are kept as separate arrays, because XLA would not vectorize across a stacked axis.
-_Coordinates = tuple[Array, ...]
+_Points: TypeAlias = Float[Array, "n runs"]
+_PerRun: TypeAlias = Float[Array, " runs"]
+_Coordinates: TypeAlias = tuple[Array, ...]
+"""The n rows of x as separate arrays, because XLA would not vectorize across a stacked axis."""
 
 
 class Runs(NamedTuple):
     """The state of the search. The last axis of every leaf is over the runs."""
 
-    x: Array
-    factor: Array  # on the rate, which put the start on the constraint
-    unit: Array  # of the objective
-    multiplier: Array
-    score: Array  # estimates the objective of x once it is scaled onto the constraint
-    stalled: Array  # how many rounds in a row made no progress
-    converged: Array
+    x: _Points
+    factor: _PerRun  # multiplies the rate, and was chosen to put the start on the constraint
+    unit: _PerRun  # divides the objective
+    multiplier: _PerRun  # λ
+    score: _PerRun  # estimates the objective of x once it is scaled onto the constraint
+    stalled: _PerRun  # how many rounds in a row made no progress
+    converged: Bool[Array, " runs"]
     optimizer: Any
 
 
-class _Point(NamedTuple):
-    x: Array
-    merit: Array
-    violation: Array
+class _Iterate(NamedTuple):
+    x: _Points
+    merit: _PerRun  # L(x)
+    violation: _PerRun  # c(x)
 
 
 class _Round(NamedTuple):
     """What stays fixed during a round."""
 
-    factor: Array
-    unit: Array
-    multiplier: Array
+    factor: _PerRun
+    unit: _PerRun
+    multiplier: _PerRun
     case: Problem
 
 
@@ -75,14 +88,14 @@ class AugmentedLagrangian:
     noise: Noise
     steps: int
     optimizer: optax.GradientTransformation | None
-    draws: Draws | None  # of a sampled metric, which XLA would make again at every step
+    draws: Draws | None  # a sampled metric's random numbers, drawn once and not at every step
 
     @property
     def round_steps(self) -> int:
         """The steps between two updates of the multiplier."""
         return min(self.steps, 10 if self.optimizer is None else 50)
 
-    def start(self, x: Array, cases: Problem) -> Runs:
+    def start(self, x: _Points, cases: Problem) -> Runs:
         """Scale the starting points onto the constraint."""
         factor, unit = jax.vmap(self._scale)(tuple(x), cases)
         if self.optimizer is None:
@@ -105,7 +118,7 @@ class AugmentedLagrangian:
 
         return jax.lax.while_loop(unfinished, one_round, (jnp.zeros((), int), runs))[1]
 
-    def _mechanism(self, x: _Coordinates, problem: Problem, factor: Array) -> Mechanism:
+    def _mechanism(self, x: _Coordinates, problem: Problem, factor: Scalar) -> Mechanism:
         law = self.family.build([positive(value) for value in x], factor, surrogate=True)
         return (RoughR2DP if self.noise is R2DP else self.noise)(law, problem.sensitivity)
 
@@ -114,16 +127,18 @@ class AugmentedLagrangian:
             return problem.metric.search_objective(mechanism)
         return cast(SampledMetric, problem.metric).objective_on(self.draws, mechanism)
 
-    def _scale(self, x: _Coordinates, case: Problem) -> tuple[Array, Array]:
+    def _scale(self, x: _Coordinates, case: Problem) -> tuple[Scalar, Scalar]:
+        """Return the factor on the rate that makes c(x) = 0, and the objective's unit there."""
         problem = eqx.combine(case, self.shared)
         make = functools.partial(self._mechanism, x, problem)
-        factor, spent = problem.guarantee.calibrate_roughly(make, laplace_rate(problem))
-        # Trading privacy for utility by scale alone gives a first estimate of the multiplier.
+        factor, elasticity = problem.guarantee.calibrate_roughly(make, laplace_rate(problem))
+        # The objective's slope in log(factor), over that of log(cost).
         gain = jax.jvp(lambda f: self._objective(make(f), problem), (factor,), (factor,))[1]
-        price = jnp.abs(gain / spent)
+        price = jnp.abs(gain / elasticity)
         return factor, jnp.where((price > 1e-300) & (price < jnp.inf), price, 1.0)
 
-    def _merit(self, x: _Coordinates, fixed: _Round) -> tuple[Array, Array]:
+    def _merit(self, x: _Coordinates, fixed: _Round) -> tuple[Scalar, Scalar]:
+        """Return L(x) and c(x)."""
         problem = eqx.combine(fixed.case, self.shared)
         mechanism, guarantee = self._mechanism(x, problem, fixed.factor), problem.guarantee
         objective = self._objective(mechanism, problem)
@@ -136,29 +151,28 @@ class AugmentedLagrangian:
         fixed = _Round(runs.factor, runs.unit, runs.multiplier, cases)
         evaluate = jax.vmap(jax.value_and_grad(self._merit, has_aux=True))
 
-        # A step is taken from the evaluation that the loop carries, and then evaluated. In the
-        # other order XLA would copy the gradient's code into each of its uses. So the first pass
-        # has nothing to step from, and only evaluates.
-        def step(index: Array, state: tuple[_Point, _Coordinates, Any, _Point]) -> Any:
+        # Each pass steps with the gradient that the loop carries, and then evaluates the new point.
+        # If it evaluated first, XLA would fuse a copy of the gradient's code into each of its uses.
+        # Pass 0 has no gradient yet, so its step is discarded.
+        def step(index: Array, state: tuple[_Iterate, _Coordinates, Any, _Iterate]) -> Any:
             point, gradient, optimizer, best = state
             restart = jnp.isinf(best.merit)
             best = _better(point, gradient, best)
             move, moved = self._update(jnp.stack(gradient), optimizer, point, restart, fixed)
-            nothing_finite = jnp.isinf(best.merit)  # as where a moment diverges
+            nothing_finite = jnp.isinf(best.merit)  # as for a law whose error has no variance
             move = jnp.where(nothing_finite, self.family.toward_point_mass()[:, None], move)
             x = jnp.clip(optax.apply_updates(point.x, move), -LIMIT, LIMIT)
             after_first = functools.partial(jnp.where, index > 0)
             x, optimizer = jax.tree.map(after_first, (x, moved), (point.x, optimizer))
             (merit, violation), gradient = evaluate(tuple(x), fixed)
-            return _Point(x, merit, violation), gradient, optimizer, best
+            return _Iterate(x, merit, violation), gradient, optimizer, best
 
-        unknown = _Point(runs.x, jnp.full_like(runs.unit, jnp.inf), jnp.zeros_like(runs.unit))
+        unknown = _Iterate(runs.x, jnp.full_like(runs.unit, jnp.inf), jnp.zeros_like(runs.unit))
         state = unknown, tuple(jnp.zeros_like(runs.x)), runs.optimizer, unknown
         last, gradient, optimizer, best = jax.lax.fori_loop(0, self.round_steps + 1, step, state)
         best = _better(last, gradient, best)
-        growth = _PENALTY * best.violation  # of the multiplier, relatively
-        # The merit lies below the objective on the constraint, by about half the multiplier's
-        # change times the violation. Far outside, that estimate is poor, so more is added.
+        growth = _PENALTY * best.violation  # ρc, the multiplier's relative change
+        # The score is L + λρc²/2. Beyond ρc = 1 that is too hopeful, so a cubic term is added.
         gap = runs.multiplier * growth * best.violation * (0.5 + jnp.maximum(growth - 1, 0.0))
         score = (best.merit + jnp.where(growth > -1, gap, 0.0)) * runs.unit
         progress = jnp.abs(score - runs.score) / (runs.unit * runs.multiplier)
@@ -173,9 +187,10 @@ class AugmentedLagrangian:
         )
 
     def _update(
-        self, gradient: Array, state: Any, point: _Point, restart: Array, fixed: _Round
+        self, gradient: _Points, state: Any, point: _Iterate, restart: Array, fixed: _Round
     ) -> tuple[Any, Any]:
-        x, merit, _ = point
+        """Return the optimizer's move for each run, and its new state."""
+        x, merit = point.x, point.merit
         if self.optimizer is None:
             return bfgs().update(gradient, state, x, value=merit, restart=restart)
         optimizer = optax.with_extra_args_support(self.optimizer)
@@ -193,7 +208,7 @@ class AugmentedLagrangian:
         return jax.vmap(update, -1, -1)(gradient, state, x, merit, fixed)
 
 
-def _better(point: _Point, gradient: _Coordinates, best: _Point) -> _Point:
+def _better(point: _Iterate, gradient: _Coordinates, best: _Iterate) -> _Iterate:
     lower = (point.merit < best.merit) & jnp.isfinite(point.merit + sum(gradient))
     return jax.tree.map(functools.partial(jnp.where, lower), point, best)
 

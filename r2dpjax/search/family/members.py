@@ -50,7 +50,7 @@ def positive(x: Array) -> Array:
 
 
 class _Sum(LinearCombination):
-    """Keeps its weights apart: stacked along a last axis, they would not be vectorized."""
+    """A linear combination with a tuple of weights, since XLA would not vectorize stacked ones."""
 
     def __init__(self, weights: Sequence[Array], laws: Sequence[Law]) -> None:
         self.weights, self.laws = tuple(weights), tuple(laws)

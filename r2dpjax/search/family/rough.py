@@ -12,8 +12,8 @@ from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 
 from r2dpjax.laws import TwoPoint, laplace_mixture
-from r2dpjax.laws.base import Law, log_mgf_and_slope
-from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature
+from r2dpjax.laws.base import Law
+from r2dpjax.laws.moments import ROUGH, inverse_moment_by_quadrature, log_mgf_and_slope
 from r2dpjax.mechanisms import R2DP
 from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.pairs import Pair
@@ -28,6 +28,7 @@ _LOST_MASS_PENALTY = 1e3
 class RoughR2DP(R2DP):
     """The same noise and the same guarantee, with quicker formulas."""
 
+    # A subclass that replaces a density inherits no guarantee, so these two restate R2DP's.
     def entry_pair(self, shift: Array) -> Pair:
         return super().entry_pair(shift)
 
@@ -49,7 +50,7 @@ class RoughR2DP(R2DP):
         return gammaln(p + 1) + inverse_moment_by_quadrature(law.log_mgf, p, mean, index, ROUGH)
 
     def noise_entropy(self) -> Array:
-        # A good law has a narrow part, and a wide one that is all that is left a shift away.
+        # Good noise has two scales: 1/K′(0) at its peak, and 1/K′(-shift) one shift away from it.
         l0, linf, l1 = bounds(self.sensitivity)
         shift = jnp.where(jnp.isinf(l0), linf, l1 / l0)
         rates = log_mgf_and_slope(frozen(self.law), jnp.array([0.0, -1.0]) * shift)[1]

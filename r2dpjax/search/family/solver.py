@@ -1,6 +1,8 @@
 """The search within a family of laws, behind the solver interface."""
 
 import functools
+import inspect
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,16 +21,17 @@ from r2dpjax.runtime.tracing import frozen
 from r2dpjax.search.family.halving import Winner, successive_halving
 from r2dpjax.search.family.lagrangian import AugmentedLagrangian, laplace_rate
 from r2dpjax.search.family.members import Family, FamilyLike, Noise, positive
-from r2dpjax.search.family.optimizers import Optimizer, as_transformation
 from r2dpjax.search.guarantees import Approximate, Draft, Pure
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solver import Certificate, MissingDerivatives, Problems, Proposal, Solver
-from r2dpjax.search.two_rate.certificate import (
+from r2dpjax.search.two_rate.solver import (
     best_pure_law,
+    certificates,
     is_certifiable,
     is_linear,
 )
-from r2dpjax.search.two_rate.solver import certificates
+
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
 _BLOCKS_PER_CALL = 6
 """Several, so that the problems that need no search can be gathered into blocks and skipped."""
@@ -37,10 +40,10 @@ _SAMPLED_PER_CALL = 4
 """The problems of one call share the work of drawing their random numbers."""
 
 _MANY_SAMPLES, _MANY_RESTARTS = 2**15, 48
-"""Beyond either, light code loses more time than it saves."""
+"""Beyond either, a search runs for so long that full compilation repays its time."""
 
 _CLEARLY_SLACK = 0.99
-"""A rate under this share of the calibrated one was chosen, and is not an error of the search."""
+"""If the search ends below this share of the rate that ε allows, the metric prefers more noise."""
 
 
 class FamilySolver(Solver):
@@ -143,9 +146,9 @@ class FamilySolver(Solver):
         return self.noise(self.family.build(tuple(parameters), factor), problem.sensitivity)
 
     def _has_laplace_formula(self, problem: Problem) -> bool:
-        """Say whether a `PointMass` can spare the family's own the metric's quadrature.
+        """Say whether the family's constant rate can be scored as a `PointMass`, in closed form.
 
-        These two metrics also never prefer more noise.
+        `Lp` and `Entropy` also never prefer more noise, so the unscaled winner need not compete.
         """
         own = all(kind.__module__.startswith("r2dpjax.") for kind in self.family.classes)
         return own and type(problem.metric) in (Lp, Entropy)
@@ -194,7 +197,7 @@ class FamilySolver(Solver):
             guarantee, make = problem.guarantee, functools.partial(self._member, problem, row)
             if isinstance(guarantee, Pure | Draft):
                 return guarantee.calibrate(make, guess)
-            # The accountant is far slower than the estimate, so it starts from the latter's root.
+            # The exact cost is slow to compute, so its root is sought from the estimate's root.
             fixed = functools.partial(self._member, *frozen((problem, row)))
             near, slope = frozen(guarantee).calibrate_roughly(fixed, frozen(guess))
             return guarantee.calibrate(make, near, jnp.clip(jnp.nan_to_num(slope, nan=1), 0.1, 10))
@@ -221,3 +224,18 @@ class FamilySolver(Solver):
         )
         best = jnp.argmin(jax.vmap(objective)(parameters, frozen(factors)))
         return self._member(problem, parameters[best], factors[best])
+
+
+def as_transformation(optimizer: Optimizer) -> optax.GradientTransformation:
+    """Accept anything with optax's ``init`` and ``update``, such as `optax.MultiSteps`."""
+    if isinstance(optimizer, optax.GradientTransformation):
+        return optimizer
+    methods = (getattr(optimizer, name, None) for name in ("init", "update"))
+    if isinstance(optimizer, type) or not all(map(callable, methods)):
+        raise TypeError(
+            f"optimizer must be an optax optimizer such as optax.adam(0.1), got {optimizer!r}"
+        )
+    parameters = inspect.signature(optimizer.update).parameters.values()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    return optax.GradientTransformation(optimizer.init, optimizer.update)

@@ -18,9 +18,8 @@ from r2dpjax.metrics import Metric
 from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.choice import choose_solver
 from r2dpjax.search.classic import calibrated
-from r2dpjax.search.execution.keys import split_key
-from r2dpjax.search.execution.program import solve_cases
-from r2dpjax.search.family.optimizers import Optimizer, as_transformation
+from r2dpjax.search.execution.program import solve_cases, split_key
+from r2dpjax.search.family.solver import Optimizer, as_transformation
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.free_form.pool import for_each_case
 from r2dpjax.search.free_form.solver import TableSolver
@@ -41,7 +40,7 @@ class Program(eqx.Module):
     metric: Callable[..., Metric]
     guarantee: dict[str, Any]
     search_settings: dict[str, Any]
-    solver: Solver | None = None  # for the best of all noise, once `sized_for` has chosen it
+    solver: Solver | None = None  # set by `sized_for`, in a sweep over all noise
 
     def make_problem(self, arguments: Columns) -> tuple[Problem, Solver]:
         """Return the problems that the columns describe, and their solver."""

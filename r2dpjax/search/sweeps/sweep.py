@@ -23,9 +23,9 @@ from r2dpjax.runtime.precision import library_settings, require_float64
 from r2dpjax.runtime.threads import in_threads
 from r2dpjax.runtime.types import ArrayLike
 from r2dpjax.search.choice import Noise, refuse_cap, warn_of_unused
-from r2dpjax.search.execution.keys import as_key
+from r2dpjax.search.execution.program import as_key
 from r2dpjax.search.family.members import FamilyLike
-from r2dpjax.search.family.optimizers import Optimizer
+from r2dpjax.search.family.solver import Optimizer
 from r2dpjax.search.grid import Grid
 from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.sweeps.checkpoint import Checkpoint, Columns

@@ -9,12 +9,10 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Scalar
 
 from r2dpjax.metrics.base import TwoBasinMetric
-from r2dpjax.search.two_rate.curve import Curve
-
-Pair = tuple[Array, Array]
+from r2dpjax.search.two_rate.curve import Curve, Rates
 
 _LEAST_RISE = 1e-9
 """Where the upper basin has vanished, this turns Newton's step into a long one toward ε."""
@@ -27,47 +25,52 @@ class Basins:
         self.curve = curve
         self.metric = cast(TwoBasinMetric, curve.metric)
         self.rounds = self.metric.tangent_rounds
-        self.rounding = 0.0  # of log c, beyond what `common_tangent` allows any closed form
+        self.rounding = 0.0  # the error that a quadrature would add to log c
         # Converts the curve's log(-c′) to the metric's own units.
         self.offset = curve.log_unit + jnp.log(curve.shift)
 
-    def start(self, multiplier: Array) -> Pair:
+    def start(self, multiplier: Scalar) -> Rates:
         """Return the two minima for a first multiplier."""
         rates = jnp.minimum(self.curve.epsilon, 1.0), self._rate(jnp.log(multiplier))
         return self.refine(multiplier, rates, steps=self.rounds + 2)
 
-    def guess(self) -> Pair:
+    def guess(self) -> Rates:
         """Return rates that are close to optimal where the rounds alone would be slow."""
         epsilon = self.curve.epsilon
         low, high = self.metric.guess_rates(epsilon, self.curve.shift)
         return jnp.where((low > 0) & (low < epsilon), low, epsilon), jnp.fmax(high, epsilon)
 
-    def refine(self, multiplier: Array, rates: Pair, steps: int = 2) -> Pair:
+    def refine(self, multiplier: Scalar, rates: Rates, steps: int = 2) -> Rates:
         """Return the two minima, given those for a nearby multiplier."""
         level = jnp.log(multiplier)
 
-        def step(_: int, rates: Pair) -> Pair:
+        def step(_: int, rates: Rates) -> Rates:
             return self._step_low(rates[0], level), self._step_high(rates[1], level)
 
         return jax.lax.fori_loop(0, steps, step, rates)
 
-    def _rate(self, log_slope: Array) -> Array:
+    def _rate(self, log_slope: Scalar) -> Scalar:
+        """Return the rate of at least ε at which log(-c′) has this value."""
         rate = self.metric.rate_at_slope(log_slope + self.offset) * self.curve.shift
         return jnp.maximum(rate, self.curve.epsilon)
 
-    def _log_slope(self, v: Array) -> Pair:
+    def _log_slope(self, v: Scalar) -> tuple[Scalar, Scalar]:
         """Return log(-c′(v)) and its derivative."""
 
-        def log_slope(v: Array) -> Array:
+        def log_slope(v: Scalar) -> Scalar:
             log_loss, slope = self.curve.log_loss_and_slope(v)
             return log_loss + jnp.log(-slope)
 
         return jax.jvp(log_slope, (v,), (jnp.ones_like(v),))
 
-    def _step_low(self, v: Array, level: Array) -> Array:
-        # A minimum has -c′/multiplier = g′. Times e^(v - ε), the left side is `gain`, and the
-        # right is `price` = expm1(v - ε) + v. Newton's method on their logarithms is faster, but
-        # singular where g′ = 0. Near there, and to the right of the root, it takes the difference.
+    def _step_low(self, v: Scalar, level: Scalar) -> Scalar:
+        """Take a Newton step toward the minimum below ε, where gain = price:
+
+            gain = e^(v - ε) · -c′(v)/multiplier,   price = e^(v - ε) · g′(v) = expm1(v - ε) + v.
+
+        A step on log(gain) - log(price) is longer, but is singular where g′ = 0. So it is used only
+        where gain > price > 0, and a step on gain - price elsewhere.
+        """
         epsilon = self.curve.epsilon
         log_slope, bend = self._log_slope(v)
         log_gain = v - epsilon + log_slope - level
@@ -82,9 +85,12 @@ class Basins:
         move = jnp.where((gain > price) & (price > 0), jnp.maximum(plain, logarithmic), plain)
         return jnp.clip(v + move, jnp.maximum(0.4 * jnp.minimum(epsilon, 1.0), v / 4), epsilon)
 
-    def _step_high(self, v: Array, level: Array) -> Array:
-        # Newton's method in the variable log(-c′), in which the equation is nearly linear. Beyond
-        # v = 1, g′ > 1, so at a root log(-c′) is at least `level`, the log of the multiplier.
+    def _step_high(self, v: Scalar, level: Scalar) -> Scalar:
+        """Take a Newton step toward the minimum above ε, where log(-c′) - log(g′) = ``level``.
+
+        The variable is log(-c′), in which that is nearly linear. Beyond v = 1, g′ > 1, so at a root
+        log(-c′) is at least ``level``, the log of the multiplier.
+        """
         log_slope, bend = self._log_slope(v)
         decay = jnp.exp(self.curve.epsilon - v)
         cost_slope = 1 + decay * (v - 1)
