@@ -16,6 +16,7 @@ from r2dpjax.io.atomic import replacing
 
 NAMES = (
     "first_answers",
+    "first_accounts",
     "batches",
     "ensemble",
     "direct",

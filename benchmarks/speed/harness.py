@@ -58,6 +58,12 @@ def once(work: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def with_cpu_time(work: Callable[[], Any]) -> tuple[Any, float, float]:
+    """Do as `once`, and add the CPU time of all threads. Over the time, that is the cores used."""
+    start = time.process_time()
+    return *once(work), time.process_time() - start
+
+
 def measure(work: Callable[[], Any], repeats: int = 9) -> Timing:
     """Time a first call and some warm ones."""
     result, first = once(work)

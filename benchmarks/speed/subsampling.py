@@ -3,6 +3,7 @@
 Each row has a process of its own, so that its first call and its peak memory are a user's.
 """
 
+import functools
 from typing import Any
 
 import dp_accounting
@@ -11,7 +12,14 @@ import numpy as np
 from dp_accounting.pld import PLDAccountant
 
 import r2dpjax as r2
-from benchmarks.speed.harness import Row, in_own_process, measure, once, peak_gigabytes
+from benchmarks.speed.harness import (
+    Row,
+    in_own_process,
+    measure,
+    once,
+    peak_gigabytes,
+    with_cpu_time,
+)
 
 _GRIDS = 1e-4 * 2.0 ** np.arange(6, -5, -1)
 """The baseline's discretizations, from coarse to fine. Its default is 1e-4."""
@@ -37,42 +45,60 @@ def _event(sigma: float, q: float, steps: float) -> dp_accounting.DpEvent:
     return dp_accounting.SelfComposedDpEvent(step, int(steps))
 
 
-def _theirs(problem: np.ndarray, grid: float) -> tuple[float, float]:
-    """Return dp_accounting's ε, and its time."""
+def _theirs(problem: np.ndarray, grid: float) -> tuple[float, float, float]:
+    """Return dp_accounting's ε, its time and its CPU time."""
     accountant = PLDAccountant(value_discretization_interval=grid)
-    return once(lambda: accountant.compose(_event(*problem[:3])).get_epsilon(problem[3]))
+    return with_cpu_time(lambda: accountant.compose(_event(*problem[:3])).get_epsilon(problem[3]))
 
 
-def _theirs_as_accurate(problem: np.ndarray, ours: float) -> tuple[float, float]:
+def _theirs_as_accurate(problem: np.ndarray, ours: float) -> tuple[float, float, float]:
     """Do the same on the coarsest grid that matches our ε. The search for it is not timed."""
     for grid in _GRIDS:
-        epsilon, seconds = _theirs(problem, grid)
+        epsilon, seconds, cpu_seconds = _theirs(problem, grid)
         if epsilon <= ours * (1 + _EQUAL):
             break
-    return epsilon, seconds
+    return epsilon, seconds, cpu_seconds
 
 
 def _batch(count: int) -> list[Row]:
+    """Compare the total times, and then the CPU times, which is core for core.
+
+    A few hard problems make up most of the baseline's total, so the median problem is given too.
+    Our time for a problem is its even share of the batch, or that of a call for it alone.
+    """
     problems = _problems(count)
     ours = measure(lambda: _ours(*problems), repeats=5)
     peak, rows = peak_gigabytes(), []
+    wall, cpu = np.median([with_cpu_time(lambda: _ours(*problems))[1:] for _ in range(5)], axis=0)
+    singles = [functools.partial(_ours, *problem) for problem in problems.T]
+    singles[0]()  # in case it compiles
+    alone = np.array([with_cpu_time(call)[2] for call in singles])
     baselines = {
         "as accurate": list(map(_theirs_as_accurate, problems.T, ours.result)),
         "default grid": [_theirs(problem, 1e-4) for problem in problems.T],
     }
     for name, answers in baselines.items():
-        epsilon, seconds = np.array(answers).T
+        epsilon, seconds, their_cpu = np.array(answers).T
         excess = ours.result / epsilon - 1
         quality = {"ours over theirs, less 1: most": excess.max(), "least": excess.min()}
         quality |= {"median": np.median(excess), "peak GB": peak}
+        quality |= {"our cores": cpu / wall, "their cores": their_cpu.sum() / seconds.sum()}
         work, baseline = f"ε of {count} DP-SGD runs", f"dp_accounting, {name}"
         row = Row(work, *ours[1:], baseline, seconds.sum(), quality)
-        rows.append(row.at_least(30, good=excess.max() < 5e-3))
+        medians = {
+            "median problem's ratio: in the batch": np.median(their_cpu) / (cpu / count),
+            "called alone": np.median(their_cpu / alone),
+        }
+        work += ", core for core (CPU time)"
+        rows += [
+            row.at_least(30, good=excess.max() < 5e-3),
+            Row(work, cpu, ours.compile_seconds, baseline, their_cpu.sum(), medians),
+        ]
     return rows
 
 
-def _calibration(steps: int) -> Row:
-    q, epsilon, delta = 0.01, 3.0, 1e-5
+def _calibration() -> Row:
+    q, steps, epsilon, delta = 0.01, 10_000, 3.0, 1e-5
     step: Any = r2.Subsampled(r2.Gaussian(1.0), q)
     ours = measure(lambda: r2.calibrate(step, epsilon, delta, steps).mechanism.sigma)
     theirs, seconds = once(
@@ -105,7 +131,7 @@ def run(quick: bool) -> list[Row]:
     """Measure a batch of values, one calibration, and the memory of large traced batches."""
     return [
         *in_own_process(_batch, 4 if quick else 128),
-        in_own_process(_calibration, 100 if quick else 10_000),
+        in_own_process(_calibration),
         in_own_process(_traced, 16 if quick else 2048, False),
         *([] if quick else [in_own_process(_traced, 2048, True)]),
     ]

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 RELEASE = "9ef1af0"
 JOBS = str(Path(__file__).with_name("jobs.py"))
-_ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[2]
 
 
 class Version(NamedTuple):
@@ -63,7 +63,7 @@ def both_versions() -> Iterator[tuple[Version, Version] | None]:
     command = ["git", "archive", RELEASE, "r2dpjax"]
     archive = (
         shutil.which("git")
-        and subprocess.run(command, cwd=_ROOT, capture_output=True, check=False).stdout
+        and subprocess.run(command, cwd=ROOT, capture_output=True, check=False).stdout
     )
     if not archive:
         print(f"Skipped: this needs a clone whose history reaches commit {RELEASE}.")
@@ -71,7 +71,7 @@ def both_versions() -> Iterator[tuple[Version, Version] | None]:
         return
     with tempfile.TemporaryDirectory() as scratch:
         new, old = Path(scratch, "new"), Path(scratch, "old")
-        shutil.copytree(_ROOT / "r2dpjax", new / "r2dpjax")
+        shutil.copytree(ROOT / "r2dpjax", new / "r2dpjax")
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
         compileall.compile_dir(scratch, quiet=1)
