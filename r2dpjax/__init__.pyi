@@ -35,6 +35,7 @@ from .mechanisms import Mechanism as Mechanism
 from .mechanisms import R2DPExponential as R2DPExponential
 from .mechanisms import R2DPGaussian as R2DPGaussian
 from .mechanisms import RandomizedResponse as RandomizedResponse
+from .mechanisms import Rounded as Rounded
 from .mechanisms import Staircase as Staircase
 from .mechanisms import Subsampled as Subsampled
 from .mechanisms import TruncatedLaplace as TruncatedLaplace

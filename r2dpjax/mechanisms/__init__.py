@@ -12,6 +12,7 @@ from r2dpjax.mechanisms.laplace import Laplace
 from r2dpjax.mechanisms.r2dp import R2DP
 from r2dpjax.mechanisms.r2dp_gaussian import R2DPGaussian
 from r2dpjax.mechanisms.randomized_response import RandomizedResponse
+from r2dpjax.mechanisms.rounded import Rounded
 from r2dpjax.mechanisms.sensitivity import L2Sensitivity, VectorSensitivity
 from r2dpjax.mechanisms.staircase import Staircase
 from r2dpjax.mechanisms.subsampled import Subsampled
@@ -32,6 +33,7 @@ __all__ = [
     "R2DPExponential",
     "R2DPGaussian",
     "RandomizedResponse",
+    "Rounded",
     "Staircase",
     "Subsampled",
     "TruncatedLaplace",

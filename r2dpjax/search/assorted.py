@@ -12,7 +12,7 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.free_form import Tabulated
 
 
-class Assorted(eqx.Module):
+class MixedBatch(eqx.Module):
     """Problem i has the i-th member of ``options[which[i]]``. Index the solution to get it."""
 
     which: np.ndarray  # in float64, so that a failure can be NaN
@@ -33,20 +33,31 @@ class Assorted(eqx.Module):
         return f"<a batch of {kinds} noise: take solution[index].mechanism for each>"
 
 
+Assorted = MixedBatch
+"""The name under which stored pickles look for it."""
+
+
 def gather(parts: Sequence[tuple[np.ndarray, Mechanism]], count: int) -> Any:
     """Join flat batches, each given with its rows. A later one replaces an earlier one."""
     owner = np.zeros(count, int)
     for number, (rows, _) in enumerate(parts):
         owner[rows] = number
     used = [parts[number] for number in np.unique(owner)]
-    length = max((x.log_weights.shape[-1] for _, x in used if isinstance(x, Tabulated)), default=0)
+    tables = [x for x in jax.tree.leaves(used, is_leaf=_is_table) if _is_table(x)]
+    length = max((table.log_weights.shape[-1] for table in tables), default=0)
     options: dict[Any, Any] = {}
     which = np.zeros(count)
     for rows, part in used:
-        part = part.with_length(length) if isinstance(part, Tabulated) else part
+        part = jax.tree.map(
+            lambda x: x.with_length(length) if _is_table(x) else x, part, is_leaf=_is_table
+        )
         leaves, kind = jax.tree.flatten(part)
         columns = options.setdefault(kind, [np.full((count, *x.shape[1:]), np.nan) for x in leaves])
         for column, leaf in zip(columns, leaves, strict=True):
             column[rows] = leaf
         which[rows] = list(options).index(kind)
-    return Assorted(which, tuple(k.unflatten(x) for k, x in options.items())).simplified()
+    return MixedBatch(which, tuple(k.unflatten(x) for k, x in options.items())).simplified()
+
+
+def _is_table(node: object) -> bool:
+    return isinstance(node, Tabulated)

@@ -28,7 +28,7 @@ which costs this much if ε is tiny or the loss is very steep in it."""
 _POINT_MASS_ROUNDING = 1e-9
 """A law whose log-tail is this near Laplace noise's, at the noise's scale, is a point mass."""
 
-_GAP_ROUNDING = 1e-9
+GAP_ROUNDING = 1e-9
 """How far below 0 the quadratures behind a loss can put a gap. Beyond that the mechanism beats a
 proved bound, so its ε, its value or an assumption on the loss is wrong."""
 
@@ -56,7 +56,7 @@ def check(
         if certificate.log_bound is not None:
             lossless = (log_loss == -jnp.inf) & (certificate.log_bound == -jnp.inf)
             gap = jnp.where(lossless, 0.0, -expm1(certificate.log_bound - log_loss))
-            refuted = gap < -_GAP_ROUNDING
+            refuted = gap < -GAP_ROUNDING
             bound = jnp.where(refuted, jnp.nan, metric.value_at_log_loss(certificate.log_bound))
             laplace_optimal = certificate.laplace_optimal & problem.valid & ~refuted
             only_rounding = laplace_optimal & _is_laplace(mechanism)
@@ -73,7 +73,14 @@ def check(
     for status, holds in reversed(outcomes.items()):
         code = jnp.where(holds, status.value, code)
     solution = Solution(
-        mechanism, value, epsilon, bound, gap, laplace_optimal, guarantee.compositions, code
+        mechanism=mechanism,
+        value=value,
+        epsilon=epsilon,
+        bound=bound,
+        gap=gap,
+        laplace_optimal=laplace_optimal,
+        compositions=guarantee.compositions,
+        code=code,
     )
     return mask_failures(solution)
 

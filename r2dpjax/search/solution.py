@@ -13,7 +13,7 @@ from r2dpjax.mechanisms import Mechanism
 from r2dpjax.metrics import Lp
 from r2dpjax.runtime.kernels import trusted
 from r2dpjax.runtime.tracing import is_traced
-from r2dpjax.search.assorted import Assorted
+from r2dpjax.search.assorted import MixedBatch
 
 R2DP_NOISE = "R²DP noise"
 
@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
         NO_FINITE_VALUE: The metric is not finite for any law tried.
         NOT_CALIBRATED: No law tried was shown to meet the guarantee, or one beat the bound.
         UNREACHABLE: The required value cannot be reached.
-        TOO_LARGE: The noise does not fit a table, so the result is classic noise with no bound.
+        TOO_LARGE: No table is both large enough and better, so this is classic noise with no bound.
 
     Examples:
         >>> print(Status(1).name, Status.CONVERGED.message)
@@ -63,8 +63,8 @@ _MESSAGES = {
     ),
     Status.UNREACHABLE: "The required value cannot be reached. Ask for less, or allow more ε.",
     Status.TOO_LARGE: (
-        "The noise is too wide for a table, or its sensitivity too large, so this is classic noise "
-        "and no bound is known. Smaller integers, as from rounding to coarser units, need less."
+        "The noise is too wide for a table that would do better, so this is classic noise and no "
+        "bound is known. A larger ε for each use needs a shorter table."
     ),
 }
 
@@ -134,7 +134,10 @@ class Solution(eqx.Module):
 
     @property
     def bound_covers(self) -> str | None:
-        """The class of noise that `bound` holds for, or None if no problem has a bound."""
+        """The class of noise that `bound` holds for, or None if no problem has a bound.
+
+        Where several entries can change it is independent noise, and joint noise may do better.
+        """
         return self.searched if np.any(self.certified) else None
 
     @property
@@ -142,7 +145,7 @@ class Solution(eqx.Module):
         """The root mean square of the noise, which a bounded metric does not look at."""
         with trusted():  # a failed mechanism gives NaN
             noise: Any = self.mechanism
-            return noise.each(Lp(2.0)) if isinstance(noise, Assorted) else Lp(2.0)(noise)
+            return noise.each(Lp(2.0)) if isinstance(noise, MixedBatch) else Lp(2.0)(noise)
 
     @property
     def status(self) -> Status | Any:  # not `Array`, or checkers would refuse `status.name`
@@ -162,7 +165,8 @@ class Solution(eqx.Module):
             if np.any(self.success & ~self.certified & (self.code != Status.TOO_LARGE.value)):
                 lines.append(
                     "No bound is known for many uses under a δ, for a change that can be spread "
-                    "over entries, or for a loss that is not stated to be monotone."
+                    "over entries, or for a loss that is not stated to be monotone. Rounded tables "
+                    "have one only for Lp, Usefulness and ErrorBound, with no cap."
                 )
         elif np.any(self.success) and not np.any(self.certified):
             lines.append(
@@ -176,7 +180,7 @@ class Solution(eqx.Module):
         shape = np.shape(self.code)
         picked = np.arange(np.size(self.code)).reshape(shape)[index]
         found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :])[picked], self)
-        if isinstance(found.mechanism, Assorted):
+        if isinstance(found.mechanism, MixedBatch):
             return dataclasses.replace(found, mechanism=found.mechanism.simplified())
         return found
 

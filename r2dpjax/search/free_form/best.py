@@ -4,8 +4,8 @@ Under a transformation nothing can depend on the numbers, so one solver of one s
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,45 +13,124 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import DiscreteLaplace
+from r2dpjax import mechanisms
+from r2dpjax.laws import TwoPoint
 from r2dpjax.mechanisms.sensitivity import Sensitivity, largest_step
+from r2dpjax.metrics import Lp
 from r2dpjax.metrics.assumptions import is_function_of_loss
 from r2dpjax.runtime.padding import in_chunks
 from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.types import Numeric
+from r2dpjax.search.classic import ClassicSolver, StaircaseSolver
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
+from r2dpjax.search.family.solver import FamilySolver
 from r2dpjax.search.final_check import OPTIMAL_GAP
-from r2dpjax.search.free_form.layout import SIZES, Size, layout_of
-from r2dpjax.search.free_form.pool import Pool, for_each_case
+from r2dpjax.search.free_form.lattice import TableSize
+from r2dpjax.search.free_form.pool import BestSoFar, for_each_case
+from r2dpjax.search.free_form.rounding import RoundingSolver, real_problem
 from r2dpjax.search.free_form.solver import TableSolver
-from r2dpjax.search.free_form.target import noise_class
+from r2dpjax.search.free_form.target import SIZES, layout_of, noise_class
 from r2dpjax.search.free_form.theorem import (
+    BestDiscreteStaircaseSolver,
     BestGeometricSolver,
     BestStaircaseSolver,
     theorem_applies,
 )
 from r2dpjax.search.problem import Batch, Problem, features, is_on_host
-from r2dpjax.search.rows import ROWS
 from r2dpjax.search.solution import Solution, Status
 from r2dpjax.search.solver import Solver
+from r2dpjax.search.two_rate.solver import TwoRateSolver
 
-REAL_GAP = 1e-3
-"""The gap that real noise is refined to. Integer noise is refined to `OPTIMAL_GAP`."""
+_GOALS = {"integer": OPTIMAL_GAP, "real": 1e-3, "rounded": 5e-3}
+"""The gap that each kind of table is refined to."""
 
 _AIM = 0.8
-"""A size is chosen for this share of that gap, since its own is only estimated."""
+"""A size is chosen for this share of a goal, since its gap is only estimated."""
+
+_FIRST_AIM = _AIM * _GOALS["real"]
 
 _NEAR = 1.2
+"""If no size meets the aim, the quickest is taken whose gap is within this factor of the least."""
 
-_QUICK = SIZES.index(Size(128, 4096))
+_QUICK = SIZES.index(TableSize(band=128, length=4096))
 """From this size on a solve takes many seconds, so a quicker one is tried first."""
 
-_STRETCHES = (1.0, 1.3, 1.7)
-_INTEGER_STRETCHES = (1.0, 2.0, 4.0)
-_TRACED_SIZES = Size(1, 4096), Size(8, 2048), Size(32, 2048), Size(128, 1024)
+_STRETCHES = {"integer": (1.0, 2.0, 4.0), "real": (1.0, 1.3, 1.7), "rounded": (1.0, 1.3, 1.7)}
+"""The window of each attempt, over the usual one."""
+
+_LEAST_ROUNDED = 16
+"""From this sensitivity on, rounding changes classic real noise so little that it is a rival."""
+
+_TRACED_SIZES = TableSize(1, 4096), TableSize(8, 2048), TableSize(32, 2048), TableSize(128, 1024)
 _PLANNED_AT_ONCE = 256
 
-Run: TypeAlias = Callable[[Batch, Solver], Solution]
+Attempt: TypeAlias = Callable[[np.ndarray, Solver], Solution]
+"""Runs a solver on some rows of a batch."""
+
+
+class Tables(eqx.Module):
+    """One kind of table, in all of the `SIZES`. A rounded one is a real one for integer noise."""
+
+    kind: Literal["integer", "real", "rounded"] = eqx.field(static=True)
+
+    def solver(self, size: TableSize, stretch: float = 1.0) -> Solver:
+        """Return the solver of one size, with ``stretch`` times the usual window."""
+        solver = TableSolver(integer=self.kind == "integer", size=size, stretch=stretch)
+        return RoundingSolver(solver) if self.kind == "rounded" else solver
+
+    def gaps(self, problem: Problem, stretch: Numeric = 1.0) -> Array:
+        """Estimate one problem's gap at each of the `SIZES`. It is inf where it does not fit."""
+        problem = real_problem(problem) if self.kind == "rounded" else problem
+
+        def gap(band: int, length: int) -> Array:
+            return layout_of(problem, self.kind == "integer", TableSize(band, length), stretch).gap
+
+        return jnp.where(problem.valid, jax.vmap(gap)(*np.array(SIZES).T), jnp.inf)
+
+    def estimate(self, batch: Batch, stretch: float = 1.0) -> np.ndarray:
+        """Return the `gaps` of a flat batch, with a row for each problem."""
+        count = len(batch.cases.valid)
+        rows = batch.cases, np.full(count, stretch)
+        cases, stretches = jax.tree.map(lambda x: np.asarray(in_chunks(x, _PLANNED_AT_ONCE)), rows)
+        parts = (
+            for_each_case(self.gaps, batch.shared, jax.tree.map(lambda x, i=i: x[i], cases), each)
+            for i, each in enumerate(stretches)
+        )
+        return np.nan_to_num(np.concatenate(list(parts))[:count], nan=np.inf, posinf=np.inf)
+
+    def solve(self, best: BestSoFar, rows: np.ndarray, attempt: Attempt) -> np.ndarray:
+        """Solve each of these problems at the size that it needs, and again if that falls short.
+
+        Returns a mask over the whole batch of those that fit some size.
+        """
+        # A block takes as many steps as its slowest member, so like problems are put together.
+        guarantee, goal = best.part(rows).cases.guarantee, _GOALS[self.kind]
+        stiffness = guarantee.epsilon / guarantee.compositions * getattr(guarantee, "order", 1)
+        rows, count = rows[np.argsort(stiffness)], len(best.rows)
+        aim, last, fits = np.full(count, _FIRST_AIM), np.full(count, -1), np.zeros(count, bool)
+        for retry, stretch in enumerate(_STRETCHES[self.kind]):
+            if not len(rows):
+                break
+            gaps = self.estimate(best.part(rows), stretch)
+            if retry:
+                gaps[np.arange(len(SIZES)) <= last[rows, None]] = np.inf
+            else:
+                fits[rows] = np.isfinite(gaps).any(1)
+                gaps[np.isfinite(gaps[:, :_QUICK]).any(1), _QUICK:] = np.inf
+            chosen = _choose(gaps, aim[rows])
+            expected = gaps[np.arange(len(rows)), chosen]
+            # A larger table is worth its time only if it may reach the goal, or come close.
+            worthwhile = expected <= (2 * aim[rows] if retry else np.finfo(float).max)
+            rows, chosen, expected = rows[worthwhile], chosen[worthwhile], expected[worthwhile]
+            for index in np.unique(chosen):
+                same = rows[chosen == index]
+                best.offer(same, attempt(same, self.solver(SIZES[index], stretch)))
+            last[rows], gap = chosen, best.gap[rows]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                aim[rows] = np.maximum(expected * _AIM * goal / gap, OPTIMAL_GAP)
+            rows = rows[(gap > goal) & (best.code[rows] == Status.CONVERGED)]
+        return fits
 
 
 class BestNoise(eqx.Module):
@@ -59,12 +138,16 @@ class BestNoise(eqx.Module):
 
     integer: bool = eqx.field(static=True)
     step: np.float64  # the most by which an entry can move in any problem, or inf if not known
+    common: Tables  # the kind that is used where one solver must serve every problem
 
     @classmethod
     def of(cls, sensitivity: Sensitivity, integer: bool) -> "BestNoise":
         """Note the sensitivity, which a batch no longer shows once any other number is traced."""
         linf = largest_step(sensitivity)
-        return cls(integer, np.float64(np.inf if is_traced(linf) else np.max(linf, initial=1)))
+        known = not is_traced(linf)
+        wide = known and np.all(linf > _TRACED_SIZES[-1].band)
+        common = Tables("real" if not integer else "rounded" if wide else "integer")
+        return cls(integer, np.float64(np.max(linf, initial=1) if known else np.inf), common)
 
     def takes(self, problem: Problem) -> bool:
         """Say whether the metric follows from an expected loss, which is linear in the noise."""
@@ -76,24 +159,24 @@ class BestNoise(eqx.Module):
             return None
         if not self.integer:
             return BestStaircaseSolver() if "l0" in features(problem) else None
-        return BestGeometricSolver(DiscreteLaplace) if self.step == 1 else None
+        if self.step == 1:
+            return BestGeometricSolver(mechanisms.DiscreteLaplace)
+        return BestDiscreteStaircaseSolver()
 
     def traced_solver(self, problem: Problem) -> Solver:
         """Return the one solver that serves where the numbers are not known."""
         cells = self.step if self.integer else np.inf
         size = next((x for x in _TRACED_SIZES if x.band >= cells), _TRACED_SIZES[-1])
-        return self.by_theorem(problem) or TableSolver(self.integer, size)
+        return self.by_theorem(problem) or self.common.solver(size)
 
-    def common_size(self, gaps: np.ndarray) -> Size:
+    def gaps(self, problem: Problem) -> Array:
+        """Estimate one problem's gap at each size of the ``common`` tables."""
+        return self.common.gaps(problem)
+
+    def common_size(self, gaps: np.ndarray) -> TableSize:
         """Return the quickest size that fits, and then resolves, the most of these problems."""
-        scores = np.isfinite(gaps).sum(0) * (len(gaps) + 1) + (gaps <= _AIM * REAL_GAP).sum(0)
+        scores = np.isfinite(gaps).sum(0) * (len(gaps) + 1) + (gaps <= _FIRST_AIM).sum(0)
         return SIZES[int(scores[:_QUICK].argmax())]
-
-    def gaps(self, problem: Problem, stretch: Any = 1.0) -> Array:
-        """Estimate one problem's gap at each of the `SIZES`."""
-        bands, lengths = np.array(SIZES).T
-        layout = jax.vmap(lambda *size: layout_of(problem, self.integer, Size(*size), stretch))
-        return jnp.where(problem.valid, layout(bands, lengths).gap, jnp.inf)
 
     def solve(
         self,
@@ -110,101 +193,101 @@ class BestNoise(eqx.Module):
         are designed where needed, and unless ``thorough`` only where no table fits.
         """
         problem = eqx.combine(batch.cases, batch.shared)
-        tight, count = needs_tightening(batch, method), len(batch.cases.valid)
-
-        def run(part: Batch, solver: Solver) -> Solution:
-            return (solve_tightly if tight else solve_batch)(part, solver, key)
-
+        run = solve_tightly if needs_tightening(batch, method) else solve_batch
+        searched, count = noise_class(problem, self.integer), len(batch.cases.valid)
         if not (count and is_on_host(batch, key)):
-            found = run(batch, self.traced_solver(problem))
-            return dataclasses.replace(found, searched=noise_class(problem, self.integer))
-        pool = Pool(batch)
-        if solver := self.by_theorem(problem):
-            pool.offer(pool.all, run(pool.part(pool.all), solver))
-            too_large = np.zeros(count, bool)
-        else:
-            # With no bound on the entries that change, it is not its size that rules a table out.
-            entries = getattr(batch.cases.sensitivity, "l0", 1.0)
-            too_large = ~self._solve_tables(pool, run) & (self.integer | (entries < np.inf))
-        unsettled = too_large | ~pool.best.success | (thorough & ~(pool.best.gap <= self._goal))
+            found = run(batch, self.traced_solver(problem), key)
+            return dataclasses.replace(found, searched=searched)
+        best = BestSoFar(batch)
+
+        def attempt(rows: np.ndarray, solver: Solver) -> Solution:
+            return run(best.part(rows), solver, key)
+
+        def offer(wanted: np.ndarray, solvers: Iterable[Solver]) -> None:
+            rows = np.flatnonzero(wanted)
+            for solver in solvers if len(rows) else ():
+                best.offer(rows, attempt(rows, solver), bounded=False)
+
+        def unsettled(kind: str, too_large: np.ndarray) -> np.ndarray:
+            return too_large | ~best.success | (thorough & ~(best.gap <= _GOALS[kind]))
+
+        too_large = self._solve_directly(problem, best, attempt)
         if rivals is not None:
-            for rival in rivals if (pool.best.code != Status.OPTIMAL).any() else ():
-                pool.offer(pool.all, _reshaped(rival, len(batch.shape), (count,)), bounded=False)
-        elif unsettled.any():
-            unbounded = thorough & ~too_large & ~pool.best.certified
-            for rows, solver in self._rivals(problem, unsettled, unbounded):
-                pool.offer(rows, run(pool.part(rows), solver), bounded=False)
-        found = _reshaped(pool.solution(too_large), 1, batch.shape)
-        return dataclasses.replace(found, searched=noise_class(problem, self.integer))
+            for rival in rivals if (best.code != Status.OPTIMAL).any() else ():
+                best.offer(best.rows, _reshaped(rival, len(batch.shape), (count,)), bounded=False)
+        elif self.integer:
+            offer(unsettled("integer", too_large), _integer_rivals(problem))
+        else:
+            unbounded = thorough & ~too_large & np.isnan(best.bound)
+            offer(unsettled("real", too_large), _classic_rivals(problem))
+            offer(unbounded, _slow_rivals(problem))
+        if self.integer and not theorem_applies(problem) and "l0" in features(problem):
+            fits = Tables("rounded").solve(best, np.flatnonzero(too_large), attempt)
+            large = largest_step(batch.cases.sensitivity) >= _LEAST_ROUNDED
+            wanted = unsettled("rounded", too_large & ~fits) & large
+            offer(wanted, map(RoundingSolver, _shaped_rivals(problem)))
+            too_large &= ~(fits & best.is_of_kind(mechanisms.Rounded))
+        found = _reshaped(best.solution(too_large), 1, batch.shape)
+        return dataclasses.replace(found, searched=searched)
 
-    @property
-    def _goal(self) -> float:
-        return OPTIMAL_GAP if self.integer else REAL_GAP
-
-    def _solve_tables(self, pool: Pool, run: Run) -> np.ndarray:
-        """Solve each problem at the size that it needs, and again if that falls short.
-
-        Returns which problems fit some size.
-        """
-        # A block takes as many steps as its slowest member, so like problems are put together.
-        guarantee = pool.part(pool.all).cases.guarantee
-        rows = np.argsort(
-            guarantee.epsilon / guarantee.compositions * getattr(guarantee, "order", 1)
-        )
-        aim = np.full(len(pool.all), _AIM * REAL_GAP)
-        last = np.full(len(rows), -1)
-        for attempt, stretch in enumerate(_INTEGER_STRETCHES if self.integer else _STRETCHES):
-            gaps = _estimate(self, pool.part(rows), stretch)
-            if not attempt:
-                fits = np.isfinite(gaps).any(1)
-                gaps[np.isfinite(gaps[:, :_QUICK]).any(1), _QUICK:] = np.inf
-            else:
-                gaps[np.arange(len(SIZES)) <= last[rows, None]] = np.inf
-            chosen = _choose(gaps, aim[rows])
-            expected = gaps[np.arange(len(rows)), chosen]
-            # A larger table is worth its time only if it may reach the goal, or come close.
-            worthwhile = expected <= (2 * aim[rows] if attempt else np.finfo(float).max)
-            rows, chosen, expected = rows[worthwhile], chosen[worthwhile], expected[worthwhile]
-            for index in np.unique(chosen):
-                same = rows[chosen == index]
-                pool.offer(
-                    same, run(pool.part(same), TableSolver(self.integer, SIZES[index], stretch))
-                )
-            last[rows], gap = chosen, pool.best.gap[rows]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                aim[rows] = np.maximum(expected * _AIM * self._goal / gap, OPTIMAL_GAP)
-            rows = rows[(gap > self._goal) & (pool.best.code[rows] == Status.CONVERGED)]
-            if not len(rows):
-                break
-        return fits
-
-    def _rivals(
-        self, problem: Problem, unsettled: np.ndarray, unbounded: np.ndarray
-    ) -> list[tuple[np.ndarray, Solver]]:
-        """List the other rows of a comparison. R²DP is slow, and runs only if there is no bound."""
-        given, found = features(problem, integer=self.integer), []
-        for row in ROWS.values():
-            needed = unsettled if row.is_classic else unbounded
-            if not (row.is_best or row.unmet(given)) and needed.any():
-                found.append((np.flatnonzero(needed), row.solver(problem, {"family": None})))
-        return found  # type: ignore[return-value]
+    def _solve_directly(self, problem: Problem, best: BestSoFar, attempt: Attempt) -> np.ndarray:
+        """Offer tables or the theorem's noise, and return which problems are too large for both."""
+        tables, theorem = Tables("integer" if self.integer else "real"), self.by_theorem(problem)
+        if theorem is None:
+            # With no bound on the entries that change, it is not its size that rules a table out.
+            entries = getattr(problem.sensitivity, "l0", 1.0)
+            return ~tables.solve(best, best.rows, attempt) & (self.integer | (entries < np.inf))
+        # Where all of a batch fits, integer noise comes as a table, whose masses can be read off.
+        small = self.integer and 1 < self.step <= SIZES[-1].band
+        if small and np.isfinite(tables.estimate(best.part(best.rows))).any(1).all():
+            tables.solve(best, best.rows, attempt)
+        if len(rows := np.flatnonzero(best.code != Status.OPTIMAL)):
+            best.offer(rows, attempt(rows, theorem))
+        return np.zeros(len(best.rows), bool)
 
 
-def _choose(gaps: np.ndarray, aim: np.ndarray | float) -> np.ndarray:
+def _is_relaxed(problem: Problem) -> bool:
+    return not features(problem).isdisjoint({"delta", "order"})
+
+
+def _integer_rivals(problem: Problem) -> Iterator[Solver]:
+    yield ClassicSolver(mechanisms.DiscreteLaplace)
+    if _is_relaxed(problem):
+        yield ClassicSolver(mechanisms.DiscreteGaussian)
+
+
+def _classic_rivals(problem: Problem) -> Iterator[Solver]:
+    yield ClassicSolver(mechanisms.Laplace)
+    if _is_relaxed(problem):
+        yield ClassicSolver(mechanisms.Gaussian)
+    yield from _shaped_rivals(problem)
+
+
+def _shaped_rivals(problem: Problem) -> Iterator[Solver]:
+    """Yield the solvers of the classic real noise that has no discrete kin."""
+    if "l0" in (given := features(problem)):
+        yield BestStaircaseSolver() if theorem_applies(problem) else StaircaseSolver()
+        if "delta" in given:
+            yield ClassicSolver(mechanisms.TruncatedLaplace)
+
+
+def _slow_rivals(problem: Problem) -> Iterator[Solver]:
+    """Yield the solvers of a comparison's other rows, which are run only if there is no bound."""
+    direct, defaults = TwoRateSolver(), {"restarts": None, "steps": None, "optimizer": None}
+    if direct.takes(problem):
+        yield direct
+    else:
+        yield FamilySolver.of(problem, TwoPoint, mechanisms.R2DP, **defaults)
+    if _is_relaxed(problem):
+        yield FamilySolver.of(problem, TwoPoint, mechanisms.R2DPGaussian, **defaults)
+    if "l0" in features(problem):
+        yield from (StaircaseSolver(Lp(p)) for p in (1.0, 2.0))
+
+
+def _choose(gaps: np.ndarray, aim: np.ndarray) -> np.ndarray:
     """Return the quickest size that meets the aim, or else that comes near the least gap."""
     least = gaps.min(1)
     return np.argmax(gaps <= np.where(least <= aim, aim, _NEAR * least)[:, None], axis=1)
-
-
-def _estimate(best: BestNoise, batch: Batch, stretch: float) -> np.ndarray:
-    count = len(batch.cases.valid)
-    rows = batch.cases, np.full(count, stretch)
-    chunks = jax.tree.map(lambda x: np.asarray(in_chunks(x, _PLANNED_AT_ONCE)), rows)
-    parts = (
-        for_each_case(best.gaps, batch.shared, *jax.tree.map(lambda x, i=i: x[i], chunks))
-        for i in range(len(chunks[1]))
-    )
-    return np.nan_to_num(np.concatenate(list(parts))[:count], nan=np.inf, posinf=np.inf)
 
 
 def _reshaped(solution: Solution, axes: int, shape: Sequence[int]) -> Solution:

@@ -27,7 +27,7 @@ _LOG_MOST = 200.0
 """Costs are cut this far above their mean, which only weakens a bound."""
 
 
-class _Point(Mechanism):
+class _FixedSizeNoise(Mechanism):
     """Noise of ±``size``, whose expected loss is the loss at that size."""
 
     size: Array
@@ -57,7 +57,7 @@ class _Point(Mechanism):
         return jnp.full(len(weights), self.size), weights, jnp.zeros(len(weights))
 
 
-class Costs(NamedTuple):
+class CellCosts(NamedTuple):
     """A metric's loss on a lattice whose cells have this ``width``, in units of e^``log_unit``."""
 
     metric: LossMetric
@@ -66,7 +66,9 @@ class Costs(NamedTuple):
     log_unit: Array
 
     @classmethod
-    def of(cls, metric: LossMetric, sensitivity: Array, lattice: Lattice, masses: Array) -> "Costs":
+    def of(
+        cls, metric: LossMetric, sensitivity: Array, lattice: Lattice, masses: Array
+    ) -> "CellCosts":
         """Take as the unit about the expected loss of these masses."""
         plain = cls(metric, sensitivity / lattice.cells, lattice, jnp.zeros(()))
         logs = plain._log_at(lattice.middles)
@@ -122,6 +124,6 @@ class Costs(NamedTuple):
 
     def _log_at(self, cells: Array) -> Array:
         def log_loss(size: Array) -> Array:
-            return self.metric.log_expected_loss(_Point(size, jnp.ones(())))
+            return self.metric.log_expected_loss(_FixedSizeNoise(size, jnp.ones(())))
 
         return jax.vmap(log_loss)(self.width * cells.ravel()).reshape(cells.shape)

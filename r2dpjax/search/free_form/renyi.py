@@ -19,9 +19,9 @@ from r2dpjax.numerics.roots import find_root
 from r2dpjax.numerics.special import horner, log_exprel
 from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.pairs.three_point import ThreePointPair
-from r2dpjax.search.free_form.interior import Arrays, Constraints, Local, Positives
+from r2dpjax.search.free_form.interior import Arrays, Constraints, Linearization, PrimalDual
 from r2dpjax.search.free_form.lattice import Lattice
-from r2dpjax.search.free_form.newton import System
+from r2dpjax.search.free_form.newton import NewtonSystem
 
 _SHIFTS_WEIGHT = 0.3
 """The barrier's weight for all the shifts, as a share of that of all the masses. With less, the
@@ -36,7 +36,7 @@ _STIFFEST = 1e4
 _EXPREL = (1, -1 / 2, 1 / 6, -1 / 24, 1 / 120, -1 / 720, 1 / 5040)
 
 
-class _Terms(NamedTuple):
+class _PairTerms(NamedTuple):
     """Each pair's share of the allowed excess, and its derivatives in the cells' log-masses."""
 
     loss: Array  # positive where the inner cell is the heavier
@@ -83,18 +83,20 @@ class RenyiConstraints(Constraints):
     def barrier_weights(self, lattice: Lattice) -> Arrays:
         return (lattice.shifts * _SHIFTS_WEIGHT * lattice.length / lattice.cells,)
 
-    def start(self, lattice: Lattice, masses: Array, barrier: Array) -> Positives:
+    def start(self, lattice: Lattice, masses: Array, barrier: Array) -> PrimalDual:
         slack = jnp.maximum(1 - self.shares(lattice, masses), 0.1)
         (weight,) = self.barrier_weights(lattice)
-        return Positives((slack,), (jnp.where(lattice.shifts, barrier * weight / slack, 1.0),))
+        return PrimalDual((slack,), (jnp.where(lattice.shifts, barrier * weight / slack, 1.0),))
 
     def shares(self, lattice: Lattice, masses: Array) -> Array:
         return self._terms(lattice, masses).share.sum(1)
 
-    def lagrangian(self, lattice: Lattice, masses: Array, own: Positives) -> Array:
+    def lagrangian(self, lattice: Lattice, masses: Array, own: PrimalDual) -> Array:
         return own.dual[0] @ self.shares(lattice, masses)
 
-    def linearize(self, lattice: Lattice, masses: Array, own: Positives, barrier: Array) -> Local:
+    def linearize(
+        self, lattice: Lattice, masses: Array, own: PrimalDual, barrier: Array
+    ) -> Linearization:
         (slack,), (stored,), (weight,) = *own, self.barrier_weights(lattice)
         prices = jnp.where(lattice.shifts, stored, 0.0)
         # Without the barrier, XLA would compute the exponentials again for each of their uses.
@@ -106,7 +108,7 @@ class RenyiConstraints(Constraints):
         diagonal = lattice.to_cells(stiffness, stiffness).sum(0)
         # Taking the total mass out of each constraint keeps the border well conditioned.
         spent = prices @ shares
-        system = System(
+        system = NewtonSystem(
             diagonal,
             -stiffness,
             spent * masses - pull,
@@ -115,7 +117,7 @@ class RenyiConstraints(Constraints):
             jnp.where(lattice.shifts, 1 - shares - barrier * weight / stored, 0.0),
         )
 
-        def move(y: Array, w: Array) -> tuple[Positives, Array]:
+        def move(y: Array, w: Array) -> tuple[PrimalDual, Array]:
             slack_move = lattice.shifts * ((barrier * weight - slack * w) / stored - slack)
             # A pair pulls with about e^(order · |loss|), which a linear model soon misses.
             scale = jnp.log((diagonal / self.order + barrier) * lattice.copies / masses)
@@ -127,15 +129,17 @@ class RenyiConstraints(Constraints):
             ratio = 1 + room + room**2 / 2  # under e^room
             rate = (jnp.maximum(inner, y) - ratio * jnp.minimum(inner, y)) / (ratio - 1)
             step = 1 / jnp.maximum(jnp.where(lattice.pairs, rate, 0.0).max(), 1.0)
-            return Positives((slack_move,), (w,)), step
+            return PrimalDual((slack_move,), (w,)), step
 
         rounding = 10 * FEW_ULPS * diagonal
-        return Local(system, (pull - rounding) / masses, prices.sum(), shares.max() - 1, move)
+        return Linearization(
+            system, (pull - rounding) / masses, prices.sum(), shares.max() - 1, move
+        )
 
     def _log_allowed(self) -> Array:
         return jnp.log(self.epsilon) + log_exprel((self.order - 1) * self.epsilon)
 
-    def _terms(self, lattice: Lattice, masses: Array) -> _Terms:
+    def _terms(self, lattice: Lattice, masses: Array) -> _PairTerms:
         order, t = self.order, self.order - 1
         outer = jax.lax.optimization_barrier(jnp.log(masses / lattice.copies))
         inner = lattice.at_inner(outer)
@@ -147,7 +151,7 @@ class RenyiConstraints(Constraints):
         rise = jnp.where(
             small, size * horner(_EXPREL, t * size), (1 - fall) / jnp.where(small, 1.0, t)
         )
-        return _Terms(
+        return _PairTerms(
             loss,
             scale * rise * (1 - full_fall),
             scale * (1 - full_fall + order * full_fall * rise),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import FreeForm, IntegerFreeForm, Mechanism
+from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.free_form import Tabulated
 from r2dpjax.metrics import Lp, Usefulness
 from r2dpjax.metrics.assumptions import has_two_basins, is_function_of_loss, known_loss_kind
@@ -20,15 +20,18 @@ from r2dpjax.runtime.derivatives import nan_derivative, times_slope, zero_with_d
 from r2dpjax.runtime.threads import side_by_side
 from r2dpjax.runtime.tracing import frozen
 from r2dpjax.search.final_check import with_status
-from r2dpjax.search.free_form.convex import Convex, Design, Table
+from r2dpjax.search.free_form.convex import ConvexProgram, TableDesign
 from r2dpjax.search.free_form.descent import descend
-from r2dpjax.search.free_form.layout import Grid, Layout, Size, jump_of, layout_of
+from r2dpjax.search.free_form.lattice import CellGrid, TableSize
 from r2dpjax.search.free_form.level import elasticity, least_level
 from r2dpjax.search.free_form.target import (
+    Layout,
     change_of,
     constraints_of,
     is_convex,
     is_full,
+    jump_of,
+    layout_of,
     noise_class,
     typical_order,
     uses_of,
@@ -42,13 +45,14 @@ _ORDER_RANGE, _ORDER_HALVINGS = (0.6, 25.0), 9
 """For many uses, order - 1 is sought within these multiples of its typical value."""
 
 _GEOMETRIC_MARGIN = 1e-7
+"""The geometric noise that stands in for an unsolved table is this much flatter than it may be."""
 
 _QUICK_WORK = 32 * 1024
-"""Up to this many pairs of cells, light code solves a table within a second or so."""
+"""Up to this many pairs of cells, a table is solved in about a second without optimization."""
 
 
-class _Details(NamedTuple):
-    design: Design
+class _TableDetails(NamedTuple):
+    design: TableDesign
     layout: Layout
     order: Array  # by which many uses are composed
     solved: Array  # if not, the noise is geometric
@@ -58,7 +62,7 @@ class TableSolver(Solver):
     """The best table of one size, with ``stretch`` times the usual window."""
 
     integer: bool = eqx.field(static=True)
-    size: Size = eqx.field(static=True)
+    size: TableSize = eqx.field(static=True)
     stretch: Any = eqx.field(default=1.0, converter=np.float64)  # an array, so it compiles nothing
 
     def takes(self, problem: Problem) -> bool:
@@ -87,32 +91,50 @@ class TableSolver(Solver):
             design, order = self._at_best_order(problem, layout)
         exact = constraints_of(problem, self.integer)
         solved = convex.needed & exact.is_tractable() & jnp.isfinite(design.table.log_weights).all()
+        # Where the table failed or does not fit, geometric noise still meets the guarantee.
         pure = problem.guarantee.epsilon / uses_of(problem, self.integer)
         rate = jnp.maximum(exact.geometric_rate(), pure) * (1 - _GEOMETRIC_MARGIN)
         cells = convex.sensitivity.astype(int) if self.integer else layout.noise.cells
-        plain = convex.geometric(Grid(cells, layout.noise.centred), rate)
+        plain = convex.geometric(CellGrid(cells, layout.noise.centred), rate)
         table = jax.tree.map(lambda x, y: jnp.where(solved, x, y), design.table, plain)
 
         certificate = None
         if is_convex(problem) and known_loss_kind(problem.metric) == LossKind.MONOTONE:
             holds = convex.needed & is_full(problem, self.integer)
             log_bound = jnp.where(holds, design.log_bound, jnp.nan)
-            certificate = Certificate(None, log_bound, jnp.zeros((), bool), log_bound)
-        details = _Details(design, layout, order, solved)
-        return Proposal(self._noise(live, table), solved & design.converged, certificate, details)
+            certificate = Certificate(
+                law=None,
+                log_bound=log_bound,
+                laplace_optimal=jnp.zeros((), bool),
+                log_estimate=log_bound,
+            )
+        return Proposal(
+            mechanism=frozen(table).noise(live.sensitivity, self.integer),
+            converged=solved & design.converged,
+            certificate=certificate,
+            details=_TableDetails(design=design, layout=layout, order=order, solved=solved),
+        )
 
-    def _convex(self, problem: Problem, layout: Layout, order: Array | None = None) -> Convex:
+    def _convex(
+        self, problem: Problem, layout: Layout, order: Array | None = None
+    ) -> ConvexProgram:
         constraints = constraints_of(problem, self.integer, order).relaxed_to_tractable()
-        linf, fits = change_of(problem, self.integer).linf, layout.gap < jnp.inf
-        needed = problem.valid & fits
-        return Convex(constraints, linf, problem.max_rms, needed, self.integer, self.size)
+        return ConvexProgram(
+            constraints=constraints,
+            sensitivity=change_of(problem, self.integer).linf,
+            max_rms=problem.max_rms,
+            needed=problem.valid & (layout.gap < jnp.inf),
+            integer=self.integer,
+            size=self.size,
+        )
 
-    def _design(self, problem: Problem, convex: Convex, layout: Layout) -> Design:
+    def _design(self, problem: Problem, convex: ConvexProgram, layout: Layout) -> TableDesign:
         metric = problem.metric
         jump = jump_of(problem, convex.constraints.geometric_rate(), convex.sensitivity)
         if isinstance(metric, LevelMetric):
             found = least_level(convex, metric, layout.most_cells, jump)
-            # A cap is priced by the cells' mean squares there, which proves nothing of real noise.
+            # That search charges each cell its mean square. Real noise may have less, so under a
+            # cap its bound does not hold.
             unproved = problem.max_rms is not None and not self.integer
             return found._replace(log_bound=jnp.full((), jnp.nan)) if unproved else found
         assert isinstance(metric, LossMetric)
@@ -120,40 +142,35 @@ class TableSolver(Solver):
             return convex.design(metric, layout.noise)
         return convex.design_and_bound(metric, layout.noise, layout.bound, jump > 0)
 
-    def _at_best_order(self, problem: Problem, layout: Layout) -> tuple[Design, Array]:
+    def _at_best_order(self, problem: Problem, layout: Layout) -> tuple[TableDesign, Array]:
         """Bisect on the slope of the least loss in the order, which the multipliers give."""
         assert isinstance(problem.guarantee, Approximate)
         typical = typical_order(problem.guarantee)
-        if isinstance(problem.metric, LevelMetric):  # which is a search already
+        if isinstance(problem.metric, LevelMetric):  # each order would take a search of its own
             return self._design(problem, self._convex(problem, layout, typical), layout), typical
 
-        def at(log_factor: Array) -> tuple[Design, Array]:
+        def at(log_factor: Array) -> tuple[TableDesign, Array]:
             order = 1 + (typical - 1) * jnp.exp(log_factor)
             return self._design(problem, self._convex(problem, layout, order), layout), order
 
         def halve(_: int, state: tuple) -> tuple:
-            ends, best = state
+            ends, (best, best_order) = state
             design, order = found = at(ends.mean())
             slope = jax.grad(lambda x: self._spending(problem, design, x))(order)
             usable = constraints_of(problem, self.integer, order).is_tractable()
-            better = usable & (design.log_loss < best[0].log_loss)
-            best = jax.tree.map(lambda x, y: jnp.where(better, x, y), found, best)
-            return ends.at[(~usable | (slope > 0)).astype(int)].set(ends.mean()), best
+            better = usable & (design.log_loss < best.log_loss)
+            kept = jax.tree.map(lambda x, y: jnp.where(better, x, y), found, (best, best_order))
+            return ends.at[(~usable | (slope > 0)).astype(int)].set(ends.mean()), kept
 
         blank = jax.tree.map(
             lambda x: jnp.full(x.shape, jnp.inf if x.dtype == float else 0, x.dtype),
             jax.eval_shape(at, typical),
         )
         ends = jnp.log(jnp.array(_ORDER_RANGE))
-        return jax.lax.fori_loop(0, _ORDER_HALVINGS, halve, (ends, blank))[1]
+        _, best = jax.lax.fori_loop(0, _ORDER_HALVINGS, halve, (ends, blank))
+        return best
 
-    def _noise(self, problem: Problem, table: Table) -> Tabulated:
-        logs, decay, grid = frozen(table)
-        if self.integer:
-            return IntegerFreeForm(logs, decay, problem.sensitivity)
-        return FreeForm(logs, decay, 1.0 * grid.cells, problem.sensitivity, 1.0 * grid.centred)
-
-    def _spending(self, problem: Problem, design: Design, order: Array) -> Array:
+    def _spending(self, problem: Problem, design: TableDesign, order: Array) -> Array:
         """Return a number that moves with the guarantee as the least log-loss does."""
         constraints = constraints_of(problem, self.integer, order)
         return sum(jax.tree.leaves(jax.tree.map(times_slope, design.slopes, constraints)), 0.0)  # type: ignore[return-value]
@@ -161,12 +178,14 @@ class TableSolver(Solver):
     def differentiate(
         self, problem: Problem, proposal: Proposal
     ) -> tuple[Mechanism, MissingDerivatives]:
-        return proposal.mechanism, MissingDerivatives(True, ~proposal.details.solved)
+        return proposal.mechanism, MissingDerivatives(
+            mechanism=True, value=~proposal.details.solved
+        )
 
     def finish(
         self, problem: Problem, proposal: Proposal, solution: Solution, differentiable: bool
     ) -> Solution:
-        details: _Details = proposal.details
+        details: _TableDetails = proposal.details
         if differentiable:
             solution = self._with_derivatives(problem, details, proposal.mechanism, solution)
         solution = with_status(solution, Status.TOO_LARGE, ~(details.layout.gap < jnp.inf))
@@ -176,7 +195,7 @@ class TableSolver(Solver):
         return with_status(solution, Status.UNREACHABLE, over)
 
     def _with_derivatives(
-        self, problem: Problem, details: _Details, noise: Mechanism, solution: Solution
+        self, problem: Problem, details: _TableDetails, noise: Mechanism, solution: Solution
     ) -> Solution:
         """Give the value and the bound the optimum's derivatives, by the envelope theorem."""
         metric, design, fixed = problem.metric, details.design, frozen(problem)
@@ -192,10 +211,12 @@ class TableSolver(Solver):
                 convex, Usefulness, frozen(tolerance / linf), details.layout.most_cells
             )
 
-        if self.integer:  # an error bound is a whole number, and so must the sensitivity be
+        # ``moving`` is to have the derivatives of the least log-loss. An integer error bound is
+        # flat in everything, and a whole sensitivity has no derivative.
+        if self.integer:
             moving = 0.0 * moving if isinstance(metric, LevelMetric) else moving + log_loss
             moving += nan_derivative(linf)
-        elif isinstance(metric, LevelMetric):
+        elif isinstance(metric, LevelMetric):  # implicitly, from least loss = level
             moving = (metric.log_level() - moving) / tolerance_slope(jnp.exp(log_loss))
             moving += jnp.log(linf)
         elif isinstance(metric, Usefulness) and has_two_basins(metric):
