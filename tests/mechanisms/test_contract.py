@@ -29,6 +29,7 @@ BUILT_IN = [
     # No loss equals one of the EPSILONS, where the brute force would count its own rounding as δ.
     r2.FreeForm([0.0, -0.1, -0.95, -1.1], 0.55, 2, centred=0),
     r2.IntegerFreeForm([0.0, -0.1, -0.9, -1.0], 0.6, 2),
+    r2.Rounded(r2.Staircase(1.5, 3, step=0.5)),  # falls between integers, so rounding hides nothing
 ]
 OWN = [Logistic(np.float64(0.8)), Lopsided(np.float64(2**-6))]
 each = pytest.mark.parametrize("mechanism", BUILT_IN + OWN, ids=oracle.name)

@@ -9,6 +9,8 @@ import pytest
 from scipy import optimize, sparse
 
 import r2dpjax as r2
+from r2dpjax.search.free_form.pool import BestSoFar
+from r2dpjax.search.problem import flatten, make_problem
 from tests import lattice, oracle
 
 L2 = r2.Lp(2)
@@ -95,8 +97,97 @@ def test_pure_epsilon_has_the_known_optimum():
     np.testing.assert_allclose(real.value, 1 / (2 * np.sinh(np.array([0.25, 4.0]))), rtol=1e-8)
     whole = r2.optimize(L2, 3.0, r2.VectorSensitivity(2, 1), compositions=3, noise="integer")
     assert whole.value == pytest.approx(0.5**0.5 / np.sinh(0.25), rel=1e-9)
-    assert (whole.status, whole.bound_covers) == (r2.Status.OPTIMAL, "all integer noise")
-    assert "covers all integer noise" in whole.message
+    assert (whole.status, real.bound_covers) == (r2.Status.OPTIMAL, "all additive noise")
+    assert whole.bound_covers == "all independent integer noise"  # joint noise can do better
+    assert "covers all independent integer noise" in whole.message
+
+
+def least_staircase_square(epsilon, period):
+    """Return the least E[k²] over every length of a discrete staircase's top stair."""
+    top, b = np.arange(1, period + 1, dtype=np.longdouble), np.exp(-np.longdouble(epsilon))
+    # Stair j >= 0 below the top has the weight b^(j + 1) on the integers top + j · period + i.
+    sums = b / (1 - b), b**2 / (1 - b) ** 2, b**2 * (1 + b) / (1 - b) ** 3
+    middle = top + (period - 1) / 2
+    lower = (middle**2 + (period**2 - 1) / 12) * sums[0] + 2 * middle * period * sums[1]
+    squares = (top - 1) * top * (2 * top - 1) / 6 + period * (lower + period**2 * sums[2])
+    return float((squares / (top - 0.5 + period * sums[0])).min())
+
+
+def test_pure_epsilon_has_the_optimum_at_any_whole_sensitivity():
+    cases = [(10.0, 1000), (10.0, 10**6), (1.0, 1), (0.01, 20), (0.5, 7), (3.0, 5000), (80.0, 300)]
+    epsilon, period = np.array(cases).T
+    s = r2.optimize(L2, epsilon, period, noise="integer")
+    least = np.sqrt([least_staircase_square(*case) for case in cases])
+    np.testing.assert_allclose(s.value, least, rtol=1e-8)
+    assert np.all((s.bound <= least) & (s.status == r2.Status.OPTIMAL) & (s.epsilon <= epsilon))
+    budget = r2.Budget(10.0)
+    assert abs(r2.release(s[0].mechanism, 10**15, budget=budget) - 10**15) < 10**4
+    assert budget.spent == 10
+
+
+@slow
+def test_a_discrete_staircase_falls_just_past_its_tolerance(x64):
+    def useful(epsilon, period, gamma):
+        b, (stairs, top) = np.exp(-epsilon), divmod(np.floor(gamma), period)
+        return 1 - b**stairs * period * b / ((top + 0.5) * (1 - b) + period * b)
+
+    def value(epsilon, period):
+        return r2.optimize(r2.Usefulness(2030.7), epsilon, period, noise="integer").value
+
+    found, slopes = jax.jit(jax.value_and_grad(value, (0, 1)))(2.0, 1000.0)
+    around = useful(2 + np.array([-1e-5, 0, 1e-5]), 1000, 2030.7)
+    assert found == pytest.approx(around[1], rel=1e-12)
+    assert slopes[0] == pytest.approx((around[2] - around[0]) / 2e-5, rel=1e-6)
+    assert np.isnan(slopes[1])
+    confidence = np.array([1e-4, 0.5, 0.8646, 0.8647, 0.999])
+    s = r2.optimize(r2.ErrorBound(confidence), 2.0, 1000, noise="integer")
+    np.testing.assert_equal(s.value, np.searchsorted(useful(2, 1000, np.arange(9999)), confidence))
+    assert np.all(s.status == r2.Status.OPTIMAL)
+
+
+@slow
+def test_a_large_sensitivity_gets_the_best_real_noise_rounded():
+    real = r2.optimize(L2, 1.0, order=2, noise="any")
+    period = np.array([400, 10**6])
+    s = r2.optimize(L2, 1.0, period, order=2, noise="integer")
+    np.testing.assert_allclose([s.value, s.bound], [real.value * period] * 2, rtol=1e-3)
+    assert np.all((s.gap > 0) & (s.status == r2.Status.CONVERGED))
+    logs = s[0].mechanism.log_prob(np.arange(-(2**14), 2**14))
+    assert lattice.renyi(logs, 400, 2) <= s.epsilon[0] <= 1
+
+
+@slow
+def test_an_error_bound_under_delta_stops_where_the_noise_can_end():
+    confidence = np.array([0.9, 0.99, 0.9999, 1 - 1e-12])
+    s = r2.optimize(r2.ErrorBound(confidence), 0.1, delta=0.01, noise="integer")
+    sizes = np.abs(np.arange(-60, 61))
+    misses = np.array([highs(1.0 * (sizes > gamma), 1, 0.1, 0.01) for gamma in range(22)])
+    least = [np.argmax(misses <= 1 - x) for x in confidence]
+    np.testing.assert_allclose([s.value, s.bound], [least, least], rtol=1e-15)
+    assert s.value[2] == 18
+
+
+def test_every_tolerance_is_certified_under_pure_epsilon():
+    """At a multiple of the sensitivity all staircases tie, and at the last the step is tiny."""
+    epsilon, gamma = np.array([[1, 1], [1, 2], [0.01, 7], [30, 1], [90, 3], [90, 1e-35]]).T
+    s = r2.optimize(r2.Usefulness(2 * gamma), epsilon, 2.0, noise="any")
+    assert np.all(s.certified & (s.status == r2.Status.OPTIMAL))
+    least = np.append(-np.expm1(-epsilon * gamma)[:-1], 1 / (1 + np.exp(-90) / 1e-35))
+    np.testing.assert_allclose(s.value, least, rtol=1e-12)
+    np.testing.assert_allclose(s.mechanism.step[:-1], r2.Staircase(epsilon).step[:-1])
+
+
+def test_a_bound_keeps_its_gap_when_its_own_noise_fails(x64):
+    """A bound that other noise beats is void."""
+    found = r2.optimize(L2, [1.0, 1.0], noise="integer")
+    nan, code = np.full(2, np.nan), np.full(2, r2.Status.NOT_CALIBRATED.value)
+    bound = found.value * [0.9, 1.1]
+    best = BestSoFar(flatten(make_problem(L2, [1.0, 1.0], 1.0)))
+    best.offer(best.rows, dataclasses.replace(found, value=nan, gap=nan, bound=bound, code=code))
+    best.offer(best.rows, found, bounded=False)
+    s = best.solution(too_large=np.zeros(2, bool))
+    np.testing.assert_allclose(s.gap, [1 - 0.9**2, np.nan])
+    assert (s.certified.tolist(), s.success.all()) == ([True, False], True)
 
 
 @slow

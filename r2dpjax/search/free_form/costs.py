@@ -15,7 +15,7 @@ from r2dpjax.metrics.assumptions import known_chord_excess
 from r2dpjax.metrics.base import LossMetric
 from r2dpjax.numerics.quadrature import gauss_legendre
 from r2dpjax.runtime.types import ArrayLike, Shape
-from r2dpjax.search.free_form.lattice import Lattice
+from r2dpjax.search.free_form.lattice import Lattice, PerCell
 
 _INSIDE = 1 + 1e-12
 """Takes a point past a cell's inner edge, on which a jump of the loss may lie up to rounding."""
@@ -67,19 +67,21 @@ class CellCosts(NamedTuple):
 
     @classmethod
     def of(
-        cls, metric: LossMetric, sensitivity: Array, lattice: Lattice, masses: Array
+        cls, metric: LossMetric, sensitivity: Array, lattice: Lattice, masses: PerCell
     ) -> "CellCosts":
         """Take as the unit about the expected loss of these masses."""
-        plain = cls(metric, sensitivity / lattice.cells, lattice, jnp.zeros(()))
+        plain = cls(
+            metric, width=sensitivity / lattice.cells, lattice=lattice, log_unit=jnp.zeros(())
+        )
         logs = plain._log_at(lattice.middles)
         log_unit = logsumexp(jnp.where(logs < jnp.inf, logs, -jnp.inf), b=masses)
         return plain._replace(log_unit=jnp.where(jnp.isfinite(log_unit), log_unit, 0.0))
 
-    def at_middles(self) -> Array:
+    def at_middles(self) -> PerCell:
         """Return the loss of integer noise."""
         return self._at(self.lattice.middles)
 
-    def means(self) -> Array:
+    def means(self) -> PerCell:
         """Return about the loss of noise that is uniform on each cell."""
         inner, outer = self._edges()
         nodes, weights = gauss_legendre(3)
@@ -88,7 +90,7 @@ class CellCosts(NamedTuple):
         first = np.array([1, 4, 1]) / 6 @ self._at(outer[0] * np.array([0, 0.5, 1 / _INSIDE]))
         return means.at[0].set(first)
 
-    def least(self, jumps: Array) -> Array:
+    def least(self, jumps: Array) -> PerCell:
         """Return costs that any real noise has at least, once it is rounded to the lattice.
 
         The loss must be monotone. If it ``jumps``, noise is rounded to its own cell, which loses
@@ -96,11 +98,11 @@ class CellCosts(NamedTuple):
         the two points around it, so that the chords of these costs must lie under the loss.
         """
         points = jnp.arange(self.lattice.length, dtype=float)
-        ends = self._at(points), self._at(points + 1)
+        here, ahead = self._at(points), self._at(points + 1)
 
         def sampled() -> Array:
             def excess(share: Array) -> Array:
-                chord = ends[0] + (ends[1] - ends[0]) * (share + 1 / _SAMPLES)
+                chord = here + (ahead - here) * (share + 1 / _SAMPLES)
                 return chord - self._at(points + share)
 
             return jax.lax.map(excess, jnp.arange(_SAMPLES) / _SAMPLES).max(0)
@@ -108,7 +110,7 @@ class CellCosts(NamedTuple):
         def by_chords() -> Array:
             known = known_chord_excess(self.metric, self.width * points, self.width * (points + 1))
             excess = sampled() if known is None else self._in_units(known)
-            return ends[0] - jnp.maximum(excess, jnp.append(0.0, excess[:-1]))
+            return here - jnp.maximum(excess, jnp.append(0.0, excess[:-1]))
 
         return jax.lax.cond(jumps, lambda: self._at(self._edges()[0] * _INSIDE), by_chords)
 

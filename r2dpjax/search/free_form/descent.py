@@ -2,15 +2,24 @@
 
 The problem is not convex, and this finds a local optimum. The table is kept unimodal, so that its
 largest shift is its worst, and the accountant checks what comes of it.
+
+The variables are the *falls* f >= 0 of the log-weight from each cell to the next. With J the
+log-loss, each step scales f by one Newton step toward ε(f) = target, and moves it by Adam along
+
+    ∇J + price · ∇ε,        price = -(∇J · f) / (∇ε · f)
+
+which is the gradient of J along the constraint.
 """
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from r2dpjax.accounting import fourier
 from r2dpjax.accounting.losses import Losses, Term
@@ -28,6 +37,13 @@ _STEPS = 300
 
 _FIRST_STEP, _LAST_STEP = 0.03, 0.01
 """Adam's first step as a share of a typical fall between cells, and its last as a share of that."""
+
+
+class _Descent(NamedTuple):
+    falls: Float[Array, "cells"]
+    moments: optax.OptState
+    best_falls: Float[Array, "cells"]
+    best_merit: Array  # J + price · (ε - target), or inf until a point near the target is seen
 
 
 @functools.partial(compiled, one_thread=True)
@@ -58,27 +74,29 @@ def descend(problem: Problem, start: Tabulated) -> Tabulated:
         optax.exponential_decay(_FIRST_STEP * typical, _STEPS, _LAST_STEP), b2=0.99, eps=1e-30
     )
 
-    def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple, tuple[Array, Array]]:
-        falls, moments = state
+    def step(_: int, state: _Descent) -> _Descent:
+        falls = state.falls
         found = fourier.find_epsilon(losses(falls), guarantee.delta)
         spending = jax.grad(lambda x: fourier.linear_epsilon(losses(x), guarantee.delta, found))(
             falls
         )
         value, slope = jax.value_and_grad(objective)(falls)
-        # Scaling all the falls keeps ε on target, at this price in the objective.
         price = -(slope @ falls) / (spending @ falls)
         scale = jnp.clip(1 + (guarantee.epsilon - found.value) / (spending @ falls), 0.5, 2.0)
-        update, moments = adam.update(jnp.nan_to_num(slope + price * spending), moments)
+        update, moments = adam.update(jnp.nan_to_num(slope + price * spending), state.moments)
         moved = jnp.maximum(falls * scale + update, 0.0).at[-1].set(falls[-1] * scale)
         on_target = jnp.abs(scale - 1) < _FIRST_STEP / 10
-        merit = jnp.where(on_target, value + price * (found.value - guarantee.epsilon), jnp.inf)
-        return (moved, moments), (jnp.nan_to_num(merit, nan=jnp.inf), falls)
-
-    def keep_best(state: tuple, _: None) -> tuple[tuple, None]:
-        moving, seen = step(state[0], None)
-        best = jax.tree.map(lambda x, y: jnp.where(seen[0] < state[1][0], x, y), seen, state[1])
-        return (moving, best), None
+        merit = value + price * (found.value - guarantee.epsilon)
+        better = on_target & (merit < state.best_merit)
+        return _Descent(
+            falls=moved,
+            moments=moments,
+            best_falls=jnp.where(better, falls, state.best_falls),
+            best_merit=jnp.where(better, merit, state.best_merit),
+        )
 
     with trusted():
-        first = (falls, adam.init(falls)), (jnp.full((), jnp.inf), falls)
-        return table(jax.lax.scan(keep_best, first, length=_STEPS)[0][1][1])
+        first = _Descent(
+            falls, adam.init(falls), best_falls=falls, best_merit=jnp.full((), jnp.inf)
+        )
+        return table(jax.lax.fori_loop(0, _STEPS, step, first).best_falls)

@@ -3,7 +3,7 @@
     ┌ A    Bᵀ ┐ ┌ y ┐   ┌ r ┐
     └ B   -C  ┘ └ w ┘ = └ s ┘
 
-A joins only cells that are at most one sensitivity apart, so it has ``band`` diagonals on each side.
+A joins only cells that are at most one sensitivity apart, so it has ``band`` diagonals a side.
 B has about ``band`` rows, and C is diagonal. With A = L · Lᵀ, block elimination gives
 
     (C + B · A⁻¹ · Bᵀ) · w = B · A⁻¹ · r - s,        y = A⁻¹ · (r - Bᵀ · w)
