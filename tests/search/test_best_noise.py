@@ -222,8 +222,10 @@ def test_an_error_bound_inverts_usefulness():
 @slow
 def test_a_cap_on_the_error_is_kept_or_refused():
     problem = {"epsilon": 0.1, "order": 2, "noise": "integer"}
-    s = r2.optimize(r2.Usefulness(0.5), max_rms=[3.0, 3.3, 100.0], **problem)  # the least is 3.156
-    assert s.status.tolist() == [r2.Status.UNREACHABLE, r2.Status.OPTIMAL, r2.Status.OPTIMAL]
+    caps = [3.0, 3.3, 100.0, 2.5, 1.0]  # the least is 3.156
+    s = r2.optimize(r2.Usefulness(0.5), max_rms=caps, **problem)
+    refused, kept = r2.Status.UNREACHABLE, r2.Status.OPTIMAL
+    assert s.status.tolist() == [refused, kept, kept, refused, refused]
     assert np.isnan(s[0].mechanism.decay)
     assert 3.299 < s.rms_error[1] <= 3.3 < s.rms_error[2]
     assert s.value[1] < s.bound[1] < s.value[1] + 1e-4 < s.value[2]

@@ -100,7 +100,9 @@ class TableSolver(Solver):
 
         certificate = None
         if is_convex(problem) and known_loss_kind(problem.metric) == LossKind.MONOTONE:
-            holds = convex.needed & is_full(problem, self.integer)
+            # Where no noise is within the cap any bound holds, even one that this noise beats.
+            over = _is_over_cap(problem, table.noise(problem.sensitivity, self.integer))
+            holds = convex.needed & is_full(problem, self.integer) & ~over
             log_bound = jnp.where(holds, design.log_bound, jnp.nan)
             certificate = Certificate(
                 law=None,
@@ -191,8 +193,7 @@ class TableSolver(Solver):
         solution = with_status(solution, Status.TOO_LARGE, ~(details.layout.gap < jnp.inf))
         if problem.max_rms is None:
             return solution
-        over = Lp(2.0).evaluate(frozen(proposal.mechanism)) > problem.max_rms
-        return with_status(solution, Status.UNREACHABLE, over)
+        return with_status(solution, Status.UNREACHABLE, _is_over_cap(problem, proposal.mechanism))
 
     def _with_derivatives(
         self, problem: Problem, details: _TableDetails, noise: Mechanism, solution: Solution
@@ -245,3 +246,9 @@ class TableSolver(Solver):
             options = jax.device_get(side_by_side(*descents))
         cap = np.inf if problem.max_rms is None else problem.max_rms
         return [x for x in options if np.isfinite(x.decay) and (cap == np.inf or Lp(2.0)(x) <= cap)]
+
+
+def _is_over_cap(problem: Problem, noise: Mechanism) -> Array:
+    if problem.max_rms is None:
+        return jnp.zeros((), bool)
+    return Lp(2.0).evaluate(frozen(noise)) > problem.max_rms
