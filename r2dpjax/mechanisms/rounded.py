@@ -23,7 +23,7 @@ from r2dpjax.numerics.quadrature import leading
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.change import Change
 from r2dpjax.runtime.checks import Rule
-from r2dpjax.runtime.types import Numeric
+from r2dpjax.runtime.types import Numeric, Shape
 
 _SUMMED = 4096
 """Expectations sum this many integers term by term. The integral that follows them is within
@@ -66,6 +66,11 @@ class Rounded(IntegerMechanism):
     def sensitivity(self) -> Sensitivity:
         """That of the real noise."""
         return self._checked_noise().sensitivity
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of a batch of mechanisms, or () for a single one."""
+        return self.noise.batch_shape
 
     def _checked_noise(self) -> Staircase | FreeForm | TruncatedLaplace:
         # A subclass may have another density than the one that the exact samplers draw.

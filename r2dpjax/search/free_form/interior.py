@@ -146,7 +146,7 @@ class BarrierResult(NamedTuple):
     converged: Array
 
 
-class _Iterate(NamedTuple):
+class _BarrierState(NamedTuple):
     variables: PrimalDual  # the masses, the cap's slack, and then the constraints' own
     level: Array  # ν
     centring: Array  # μ over the mean product
@@ -182,7 +182,7 @@ def minimize(
     weights = (jnp.ones_like(costs), cap_weight, *constraints.barrier_weights(lattice))
     total_weight = sum(weight.sum() for weight in weights)
 
-    def advance(state: _Iterate) -> _Iterate:
+    def advance(state: _BarrierState) -> _BarrierState:
         masses, slack, *primal = state.variables.primal
         reduced_costs, price, *dual = state.variables.dual  # z, κ and the constraints' own
         products = zip(weights, *state.variables, strict=True)
@@ -231,7 +231,7 @@ def minimize(
             return tuple(jnp.where(done, x, x + step * dx) for x, dx in zip(xs, dxs, strict=True))
 
         centring = jnp.clip(1 - shorter, _LEAST_CENTRING, _MOST_CENTRING)
-        return _Iterate(
+        return _BarrierState(
             variables=PrimalDual(
                 primal=moved(state.variables.primal, move.primal, primal_step),
                 dual=moved(state.variables.dual, move.dual, dual_step),
@@ -245,7 +245,7 @@ def minimize(
 
     barrier, zero = 1 / jnp.asarray(total_weight), jnp.zeros(())
     own = constraints.start(lattice, start, barrier)
-    first = _Iterate(
+    first = _BarrierState(
         variables=PrimalDual(
             primal=(start, jnp.ones_like(cap_weight), *own.primal),
             dual=(barrier / start, barrier * cap_weight, *own.dual),
