@@ -21,10 +21,13 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compile lightly, since that is where the suite's time goes.
 
-    Optimization changes how results are rounded, so the tests marked never_below run both ways.
+    The tests marked never_below run again in fully optimized JAX, which rounds differently.
     """
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # for xdist's workers, which have a core each
     if config.getoption("--default-xla"):
-        os.environ["R2DPJAX_COMPILE"] = "full"  # or a single problem would still be light
+        os.environ["R2DPJAX_COMPILE"] = "full"  # or a single problem would run in NumPy
         return
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):  # later versions abort on this flag

@@ -1,6 +1,7 @@
 """No way to spread a change over entries costs more than what is reported."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -102,8 +103,10 @@ def test_a_pld_keeps_within_the_pure_epsilon(vector, entries):
     found, pure = r2.pld(vector), r2.epsilon(vector)
     split = [member(entries, entries.batch_shape, (i,)) for i in range(entries.batch_shape[0])]
     assert pure <= found.get_epsilon_for_delta(0.0) <= pure + 2e-4
+    one_split = functools.reduce(lambda a, b: a.compose(b), map(r2.pld, split))
     for uses in (1, 3):
+        both = found.self_compose(uses), one_split.self_compose(uses)
         for epsilon in np.array([0.0, 0.5, 0.95]) * uses * pure:
-            delta = found.self_compose(uses).get_delta_for_epsilon(epsilon)
-            assert r2.delta(split, epsilon, uses, "pld") <= delta * (1 + 1e-6)
+            delta, of_split = (x.get_delta_for_epsilon(epsilon) for x in both)
+            assert of_split <= delta * (1 + 1e-6)
             assert delta <= r2.delta(r2.RandomizedResponse(pure + 2e-4), epsilon, uses, "pld")

@@ -26,10 +26,10 @@ from r2dpjax.runtime.arrays import (
     xp,
 )
 
-_SIDE, _FINE_SIDE = 64, 256
+_SIDE, _FINE_SIDE, _FINEST_SIDE = 64, 256, 1280
 """The number of frequencies is the square of one of these."""
 
-_FEW_OUTPUTS = 64
+_FEW_OUTPUTS, _FEWEST_OUTPUTS = 64, 5
 """The sum of losses with so few values has a δ with corners, which take more frequencies to
 resolve. Their transforms cost little."""
 
@@ -57,8 +57,10 @@ class Spectrum(NamedTuple):
 
 
 def _side(losses: Losses) -> int:
-    few = sum(term.loss.size for term in losses.terms) <= _FEW_OUTPUTS
-    return _FINE_SIDE if few or isinstance(losses, FineLosses) else _SIDE
+    outputs = sum(term.loss.size for term in losses.terms)
+    if isinstance(losses, FineLosses):
+        return _FINEST_SIDE if outputs <= _FEWEST_OUTPUTS else _FINE_SIDE
+    return _FINE_SIDE if outputs <= _FEW_OUTPUTS else _SIDE
 
 
 def _indices(side: int) -> tuple[Array, Array]:
@@ -166,7 +168,7 @@ def log_finite_delta(spectrum: Spectrum, epsilon: Array) -> Array:
     distance = epsilon - spectrum.centre
     angle = -2 * math.pi / spectrum.contour.period * distance
     rows, columns = (xp.exp(1j * angle * index) for index in _indices(len(spectrum.terms)))
-    total = (rows * spectrum.terms * columns).real.sum()
+    total = ((spectrum.terms * columns).sum(1) * rows[:, 0]).real.sum()
     error = spectrum.error + spectrum.phase_error * stop_gradient(xp.abs(distance))
     exponent = spectrum.log_scale - spectrum.contour.tilt * distance
     size = xp.abs(spectrum.log_scale) + spectrum.contour.tilt * xp.abs(distance)

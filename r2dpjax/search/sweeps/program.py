@@ -22,7 +22,6 @@ from r2dpjax.search.execution.program import solve_cases, split_key
 from r2dpjax.search.family.solver import Optimizer, as_transformation
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.free_form.pool import for_each_case
-from r2dpjax.search.free_form.solver import TableSolver
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
@@ -76,7 +75,7 @@ class Program(eqx.Module):
                 f"{_MOST_TABLE_ENTRIES // size.length:,} cells, got {cells:,}. Split it along "
                 "one axis."
             )
-        return dataclasses.replace(self, solver=TableSolver(best.integer, size))
+        return dataclasses.replace(self, solver=best.common.solver(size))
 
     @property
     def _integer(self) -> bool:
