@@ -16,7 +16,7 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 
-# The tests that no cost is too low, compiled fully, which rounds differently.
+# The tests that no cost is too low, again in fully compiled JAX in place of NumPy.
 test-rounding: $(VENV)/.dev
 	$(PYTEST) -m never_below --default-xla
 

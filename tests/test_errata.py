@@ -35,6 +35,7 @@ def test_the_bernoulli_formula_under_reports():
     assert r2.epsilon(mechanism) == pytest.approx(1.7594, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tuned_staircase_is_never_beaten():
     epsilon = np.array([[0.5], [2.0], [2.99], [6.0], [12.0]])
     useful = r2.compare(r2.Usefulness([0.05, 0.4, 1.7]), epsilon, family=None)

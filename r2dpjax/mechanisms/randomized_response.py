@@ -32,7 +32,8 @@ class RandomizedResponse(AbstractMechanism):
     """Report the true category with probability e^ε / (e^ε + categories - 1), else another.
 
     Categories are numbered from 0, and every wrong one is equally likely. The guarantee is for
-    replacing one person's one answer.
+    replacing one person's one answer. Inside `Subsampled` it holds only if people outside the
+    sample still send a report, drawn as for some fixed answer.
 
     Attributes:
         epsilon: The pure ε of one report, above 0.

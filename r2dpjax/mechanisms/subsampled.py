@@ -25,6 +25,9 @@ class Subsampled(AbstractMechanism):
     really drawn for each use and kept secret: shuffled batches, or batches of a fixed size, do not
     have it. `release` and the applications draw no sample, and refuse it.
 
+    The output must not show who was sampled. With `RandomizedResponse`, people outside the sample
+    must therefore still send a report, drawn as for some fixed answer.
+
     Attributes:
         mechanism: Any mechanism.
         probability: In [0, 1]. At 1 nothing is gained, and at 0 nothing is spent.

@@ -68,13 +68,16 @@ def _sampled(table: LossTable, q: Array) -> LossTable:
     """Return the table for removing a record, given the one without sampling."""
     table = table.broadcast(np.shape(q))
     loss = amplified(table.loss, q)
-    saved = xp.where(table.loss > 0, table.loss - loss, 0.0)
-    log_weight = table.log_weight - saved + stop_gradient(FORMULA_ROUNDING * saved)
+    # P shrinks by the fall of the loss. For a large loss that difference would cancel.
+    large = table.loss > 1
+    shrunk = q + (1 - q) * xp.exp(-xp.where(large, table.loss, 1.0))
+    saved = xp.where(large, -xp.log(shrunk), xp.where(table.loss > 0, table.loss - loss, 0.0))
+    log_weight = table.log_weight - saved + stop_gradient(FORMULA_ROUNDING * (saved + large))
     # An output that only Q could give is now possible under both, unless every record is seen.
     certain = q == 1
     lowest = xp.log1p(-xp.where(certain, 0.0, q)) + xp.zeros_like(loss[:1])
     only_q = log_or_minus_inf(xp.where(certain, 0.0, table.infinite_swapped))[None]
-    spacing = table.spacing * q * xp.exp(xp.minimum(table.loss - loss, STEEPEST))
+    spacing = table.spacing * q * xp.exp(xp.where(large, saved, table.loss - loss))
     return LossTable(
         xp.concatenate([loss, lowest]),
         xp.concatenate([log_weight, only_q]),

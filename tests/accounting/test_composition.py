@@ -34,6 +34,7 @@ def binomial_delta(each, uses, epsilon):
     ids=oracle.name,
 )
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_a_pld_is_close_to_the_exact_delta_and_never_below(mechanism):
     epsilons = np.linspace(0, 1, 24) * min(r2.epsilon(mechanism), 30.0)
     exact, found = r2.delta(mechanism, epsilons), r2.pld(mechanism).get_delta_for_epsilon
@@ -82,6 +83,7 @@ def test_the_order_is_the_best_one():
     assert bounds.min() - 1e-4 < r2.epsilon(mechanism, 1e-7, 300, "renyi") <= bounds.min()
 
 
+@pytest.mark.slow
 def test_inputs_that_have_broken_other_accountants():
     pure, mean = r2.epsilon(SMALL), r2.rdp(SMALL, 1.0)
     falling = [r2.epsilon(SMALL, x, 10_000) for x in (0, 1e-30, 1e-18, 1e-17, 1e-12, 1e-6, 0.999)]
@@ -156,6 +158,7 @@ def test_a_distribution_reaches_the_smallest_delta():
     assert 1e-200 <= r2.delta(r2.Gaussian(1.0), exact[1] - 1e-6, 3, "pld") < 1.1e-200
 
 
+@pytest.mark.slow
 def test_the_default_is_never_above_the_renyi_route():
     low, gap, uses, delta = np.exp(
         np.random.default_rng(0).uniform([-9, 0, 0.7, -40], [1, 6, 18, -1], (60, 4)).T

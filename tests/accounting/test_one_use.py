@@ -20,6 +20,7 @@ POINT_MASSES = r2.TwoPoint(RATES, RATES, np.full(SIZE, 0.5))
 
 
 @pytest.mark.parametrize(("law", "rows"), table_batches(), ids=oracle.name)
+@pytest.mark.slow
 def test_matches_the_table(law, rows):
     for name, function in [("rdp", r2.rdp), ("delta", r2.delta)]:
         arguments = np.array(list(map(float, rows[0][name])))[:, None]
@@ -41,6 +42,7 @@ def test_rdp_of_wide_laws_is_close_and_never_below(power, kind):
 
 @KINDS
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_delta_of_wide_laws_is_close_and_never_below(power, kind):
     rng = np.random.default_rng(2)
     goals = oracle.log_uniform(rng, 1e-12, 0.9, SIZE)
@@ -86,6 +88,7 @@ def test_delta_is_never_below_where_the_loss_turns(law):
 
 
 @KINDS
+@pytest.mark.slow
 def test_rdp_rises_and_delta_falls(power, kind):
     mechanism, orders = kind(LAWS), [1, 1 + 1e-8, 1.5, 2, 10, 1e3, 1e7, 1e13, np.inf]
     curve = np.array([r2.rdp(mechanism, np.full(SIZE, order)) for order in orders])
@@ -158,6 +161,7 @@ def test_the_papers_bound():
 
 
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_tradeoff_of_log_concave_noise_is_a_threshold_test():
     alpha = np.array([0, 1e-9, 0.01, 0.1, 0.3, 0.5, 0.9, 1])
     for mechanism, law in [

@@ -13,6 +13,7 @@ SIZE = 40
 
 
 @pytest.mark.parametrize(("law", "rows"), table_batches(), ids=oracle.name)
+@pytest.mark.slow
 def test_matches_the_table(law, rows):
     sensitivities = np.array(list(map(float, rows[0]["epsilon"])))[:, None]
     expected = np.array([list(row["epsilon"].values()) for row in rows]).T

@@ -263,6 +263,7 @@ def test_only_a_mechanism_is_sampled():
 
 
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_sampled_randomized_response_against_the_binomial_law():
     def true_delta(each, q, uses, epsilon):
         yes, truths = special.expit(-each), np.arange(uses + 1)

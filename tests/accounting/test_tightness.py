@@ -62,6 +62,13 @@ def test_a_delta_that_covers_ever_being_sampled_costs_nothing(sigma):
     assert r2.epsilon(S(r2.Gaussian(sigma), 1e-4), 1e-3, 5) == 0
 
 
+@pytest.mark.never_below
+def test_a_huge_loss_keeps_its_probability_in_a_sample():
+    found = r2.delta(S(r2.Gaussian(np.geomspace(1e-12, 1e-4, 8)), 1e-4), 1.0, 5)
+    assert (found >= 1 - (1 - 1e-4) ** 5 - 1e-16).all()
+    assert (found < 1e-3).all()
+
+
 def test_and_so_no_noise_is_the_least():
     for start in (0.01, 1.0):
         with pytest.raises(ValueError, match="any amount"):
@@ -241,6 +248,7 @@ def test_epsilon_and_delta_invert_each_other(noise, q, uses, delta):
 
 @settings(max_examples=15)
 @given(*RUNS, log_uniform(1.01, 3))
+@pytest.mark.slow
 def test_sampling_never_raises_a_cost_and_less_noise_never_lowers_one(
     noise, q, uses, delta, factor
 ):

@@ -24,6 +24,7 @@ def central_differences(function, arguments, steps):
     return (values[0::2] - values[1::2]) / (2 * np.array(steps))
 
 
+@pytest.mark.slow
 def test_tracing_changes_no_value_and_a_bad_element_fails_alone():
     problems = np.array([random_problems(1, seed) for seed in range(8)])[..., 0].T
     expected = dp_sgd(*problems)

@@ -23,6 +23,7 @@ def splits(l0, linf, l1):
 
 @pytest.mark.parametrize("kind", [r2.R2DP, r2.R2DPGaussian])
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_rdp_covers_every_split_and_is_close_to_the_worst(kind):
     cases = [(3, 1, 3), (9, 1, 1), (4, 0.3, 1), (1e9, 1, 1), (np.inf, 0.5, 2), (1, 1, 5)]
     l0, linf, l1 = np.array(cases, float).T
@@ -62,6 +63,7 @@ def test_a_staircase_pays_more_than_its_share():
     ],
     ids=oracle.name,
 )
+@pytest.mark.slow
 def test_a_pld_covers_every_split(mechanism):
     reported = r2.delta(mechanism, 3.0, method="pld")
     assert r2.pld(mechanism, 1e-3).get_delta_for_epsilon(3.0) == pytest.approx(reported, rel=1e-3)

@@ -102,6 +102,7 @@ AUDITED = (
 
 
 @pytest.mark.parametrize("name", AUDITED.split(","))
+@pytest.mark.slow
 def test_audit(name):
     case = CASES[name]
     answers = true_answers(case)

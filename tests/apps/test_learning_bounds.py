@@ -28,6 +28,7 @@ def test_it_is_the_laplace_bound_averaged_over_the_law(metric, at_rate):
 
 
 @every_bound
+@pytest.mark.slow
 def test_optimize_matches_a_linear_program_over_all_laws(metric, at_rate):
     solution, sign = r2.optimize(metric, 5.0), -1 if metric.maximize else 1
     u = np.geomspace(0.1, 200, 2000)

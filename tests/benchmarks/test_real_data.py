@@ -20,6 +20,7 @@ def load(name):
     ("name", "positive"),
     [("adult.data", 7841), ("adult.test", 3846), ("kddcup.data_10_percent", 396_743)],
 )
+@pytest.mark.slow
 def test_labels(name, positive):
     assert load(name)["label"].sum() == positive
 

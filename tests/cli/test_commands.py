@@ -36,6 +36,7 @@ def run(capsys, monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_design_then_account(run):
     status, out, _ = run(f"{DESIGN} --family gamma --out m.json --plot m.png")
     assert status == 0
@@ -61,6 +62,7 @@ def test_a_setting_with_no_effect_gets_a_line_of_warning(run, command):
     assert err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_design_integer_noise(run):
     design = "design --epsilon 1 --order 3 --metric l2 --integer --out m.json"
     status, out, _ = run(design)

@@ -38,6 +38,7 @@ def assert_fits(samples, cdf, representable):
 
 
 @pytest.mark.parametrize("law", [x for x in LAWS + HARD if type(x) in SCIPY], ids=oracle.name)
+@pytest.mark.slow
 def test_rates_follow_their_law(law):
     rates = law.sample(jax.random.key(0), COUNT)
     assert (rates > 0).all()
@@ -45,6 +46,7 @@ def test_rates_follow_their_law(law):
 
 
 @pytest.mark.parametrize("law", LAWS + HARD, ids=oracle.name)
+@pytest.mark.slow
 def test_noise_follows_the_mgf(law):
     """The noise's CDF determines the law, so this also covers sums and discrete laws."""
     mechanism = r2.R2DP(law)

@@ -84,6 +84,7 @@ def test_every_public_mechanism_is_tested():
 
 @each
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_delta_and_its_inverse(mechanism):
     deltas = r2.delta(mechanism, EPSILONS)
     assert_bounds(mechanism, deltas, hockey_stick(*outputs(mechanism), EPSILONS), 1e-6)
@@ -110,6 +111,7 @@ def test_renyi_and_pure_epsilon(mechanism):
 
 @each
 @pytest.mark.never_below
+@pytest.mark.slow
 def test_two_uses_by_every_route(mechanism):
     p, q = outputs(mechanism, step=2.0**-4)
     true = hockey_stick(np.outer(p, p).ravel(), np.outer(q, q).ravel(), [1.0])[0]
@@ -173,6 +175,7 @@ def test_files_and_pickles(mechanism, tmp_path):
 
 
 @pytest.mark.parametrize("mechanism", [*BUILT_IN, OWN[1]], ids=oracle.name)
+@pytest.mark.slow
 def test_a_release_is_random_and_charged(mechanism):
     value = [0, 0] if type(mechanism) is r2.R2DPExponential else 1
     assert len({r2.release(mechanism, value) for _ in range(200)}) > 1

@@ -63,6 +63,7 @@ def test_a_wide_discrete_gaussian_has_accurate_tails():
 
 
 @CASES
+@pytest.mark.slow
 def test_the_distribution_and_its_metrics(kind, rows):
     noise, q = kind(*np.array(rows).T), np.array([1e-9, 0.2, 0.5, 0.5001, 0.999])
     quantiles, points = noise.quantile(q[:, None]), np.array([-3.0, -0.5, 0.0, 2.7])

@@ -68,6 +68,7 @@ class TableByCurve(Table):
 
 @pytest.mark.never_below
 @pytest.mark.parametrize("kind", [Table, TableByCurve])
+@pytest.mark.slow
 def test_asymmetric_pairs_compose_in_the_worse_direction(kind):
     rng = np.random.default_rng(0)
     for case in range(8):

@@ -37,6 +37,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("law", "rates"), CASES, ids=oracle.name)
+@pytest.mark.slow
 def test_density_and_tail(law, rates):
     x = np.array([0, 1e-9, 0.01, 0.3, 1, 3, 10, 20])[:, None] / [rate.mean() for rate in rates]
     mechanism = r2.R2DPGaussian(law)
@@ -57,6 +58,7 @@ def test_density_and_tail(law, rates):
         np.testing.assert_allclose(tails[:, i], stats.norm.sf(z) @ masses, 1e-11)
 
 
+@pytest.mark.slow
 def test_accounting_of_a_continuous_law():
     # A Rayleigh rate of scale 1 gives Student's t with 2 degrees of freedom, which has a pure ε.
     mechanism, noise = r2.R2DPGaussian(r2.Rayleigh(1.0)), stats.t(2, scale=0.5**0.5)

@@ -62,6 +62,7 @@ def test_batches_broadcast():
     assert found[1, 2] == pytest.approx(r2.Mallows(2, PRIOR)(r2.Laplace(3.0)), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_optimum_is_valued_on_fresh_samples():
     metric = r2.Mallows(1, PRIOR, draws=256)
     s = r2.optimize(metric, 7.0)

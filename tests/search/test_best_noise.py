@@ -47,6 +47,7 @@ def test_reference_optima(row):
         pytest.param("any", 40, (0.7, 20), marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_random_problems(noise, count, deviations):
     low, high = np.log([(1, 64), deviations]).T
     order, deviation = np.exp(np.random.default_rng(count).uniform(low, high, (count, 2))).T
@@ -231,6 +232,7 @@ def test_a_cap_on_the_error_is_kept_or_refused():
     assert s.value[1] < s.bound[1] < s.value[1] + 1e-4 < s.value[2]
 
 
+@pytest.mark.slow
 def test_a_histogram_counts_as_several_uses():
     twice = r2.optimize(L2, 1.0, compositions=2, order=3, noise="integer")
     change = r2.VectorSensitivity(2, 1)
@@ -310,3 +312,11 @@ def test_a_comparison_of_integer_noise(tmp_path):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         r2.optimize(**{"metric": L2, "epsilon": 1.0, "noise": "integer"} | arguments)
+
+
+@slow
+def test_a_certified_answer_at_a_tiny_delta_has_its_gap():
+    found = r2.optimize(L2, 0.01, 5, delta=1e-10, noise="integer")
+    assert found.certified
+    assert 0 <= found.gap < 1e-4
+    assert found.bound <= found.value

@@ -81,6 +81,7 @@ def test_the_boundary_where_laplace_stops_being_optimal():
     assert "Laplace" in r2.optimize(r2.Usefulness(0.1), low).message
 
 
+@pytest.mark.slow
 def test_highs_never_beats_the_bound():
     rng, rates = np.random.default_rng(2), np.geomspace(0.05, 3000, 3000)
     for epsilon, gamma, p in rng.uniform([0.5, 0.02, 0.5], [10, 1, 3], (12, 3)):
@@ -92,6 +93,7 @@ def test_highs_never_beats_the_bound():
 
 
 @pytest.mark.parametrize("kind", oracle.LAW_CLASSES, ids=oracle.name)
+@pytest.mark.slow
 def test_no_random_law_beats_the_bound(kind):
     rng = np.random.default_rng(3)
     laws = jax.tree.map(lambda *x: np.stack(x), *(oracle.random_law(kind, rng) for _ in range(60)))
@@ -114,6 +116,7 @@ def test_any_loss_gets_the_same_answer_as_the_fast_path():
         np.testing.assert_allclose(general.mechanism.law.high, fast.mechanism.law.high, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sum_with_many_basins():
     gammas, rates = np.array([0.5, 0.02, 0.001]), np.geomspace(0.05, 3e4, 4000)
     weights, epsilon = np.random.default_rng(5).random((3, 10)), np.linspace(2, 11, 10)
@@ -124,6 +127,7 @@ def test_a_sum_with_many_basins():
         assert bound <= highs(losses, epsilon[i], rates) <= bound * 1.0001
 
 
+@pytest.mark.slow
 def test_a_loss_that_prefers_more_noise_leaves_budget_unspent():
     """E(|x| - 1)² = 2/u² - 2/u + 1 is least at u = 2."""
     s = r2.optimize(r2.ExpectedLoss(lambda x: (abs(x) - 1) ** 2, ()), [1.0, 5.0])
@@ -167,6 +171,7 @@ def test_vectors_and_repeated_uses_share_the_budget():
     ("kind", "point"),
     [(r2.Usefulness, (5.0, 1.3, 0.1)), (r2.Usefulness, (1.0, 1.3, 0.4)), (r2.Lp, (7.0, 0.6, 1.5))],
 )
+@pytest.mark.slow
 def test_gradients_match_central_differences(kind, point, x64):
     def results(x):
         s = r2.optimize(kind(x[2]), x[0], x[1])

@@ -18,6 +18,7 @@ EPSILON, GAMMA = (np.array([row[key] for row in ROWS], float) for key in ("epsil
     ("name", "family"),
     [("three_laws", THREE_LAWS), pytest.param("five_laws", FIVE_LAWS, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_the_papers_ensembles(name, family):
     s = r2.optimize(r2.Usefulness(GAMMA), EPSILON, family=family)
     assert (s.status <= r2.Status.CONVERGED).all()
@@ -73,6 +74,7 @@ def test_the_lagrangian_alone_reaches_the_proved_optimum():
     assert 0 <= shortfall.min() <= shortfall.max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_family_that_holds_the_best_law_returns_it_with_its_certificate():
     rng = np.random.default_rng(1)
     epsilon, gamma = rng.uniform(0.5, 30, 90), oracle.log_uniform(rng, 1e-3, 1, 90)
@@ -89,6 +91,7 @@ def miss(mechanism):
 @pytest.mark.parametrize(
     "optimizer", [None, optax.adam(0.05), optax.lbfgs(), optax.MultiSteps(optax.adam(0.1), 2)]
 )
+@pytest.mark.slow
 def test_a_plain_function_reaches_the_optimum_with_no_warm_start(optimizer):
     epsilon = np.array([1.0, 3.0, 5.0, 8.0])
     s = r2.optimize(miss, epsilon, optimizer=optimizer)
@@ -109,6 +112,7 @@ def best_gamma_law(epsilon, loss):
     return np.nanmin(loss(shapes, np.expm1(epsilon / (shapes + 1))))
 
 
+@pytest.mark.slow
 def test_gamma_family_where_most_starts_have_an_infinite_moment():
     def moment(shape, scale):
         return np.where(shape > 3, 6 / (scale**3 * (shape - 1) * (shape - 2) * (shape - 3)), np.inf)
@@ -126,6 +130,7 @@ class OwnGamma(r2.Law):
         return jnp.where(self.scale * t < 1, -self.shape * jnp.log1p(-self.scale * t), jnp.inf)
 
 
+@pytest.mark.slow
 def test_a_users_own_law():
     s = r2.optimize(r2.Usefulness(0.1), [6.0, 1.0], family=OwnGamma)
     expected = best_gamma_law(6.0, lambda shape, scale: (1 + 0.1 * scale) ** -shape)
@@ -133,6 +138,7 @@ def test_a_users_own_law():
 
 
 @pytest.mark.parametrize("family", [r2.PointMass, r2.Uniform, r2.NoncentralChi2, r2.Rayleigh])
+@pytest.mark.slow
 def test_single_laws(family):
     s = r2.optimize(r2.Usefulness(0.1), [0.5, 6.0], family=family)
     for i, epsilon in enumerate((0.5, 6.0)):
@@ -150,6 +156,7 @@ def test_curvature_does_not_help_the_truncated_normal():
     np.testing.assert_allclose(flat.value, 1 - curved.value, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_family_with_no_finite_value_says_so():
     s = r2.optimize(r2.Lp(2), 1.0, family=r2.Rayleigh)
     assert s.status is r2.Status.NO_FINITE_VALUE

@@ -26,6 +26,7 @@ def test_arrays_broadcast():
 
 
 @pytest.mark.parametrize("family", [None, r2.Gamma])
+@pytest.mark.slow
 def test_under_vmap_a_bad_problem_fails_alone(family, x64):
     epsilon, gamma = jnp.array([5.0, -1.0, jnp.nan, 200.0, 5.0]), jnp.array([0.1] * 4 + [0.0])
     s = jax.jit(jax.vmap(lambda e, g: r2.optimize(r2.Usefulness(g), e, family=family)))(
@@ -76,6 +77,7 @@ def test_bad_arguments_are_named(arguments, cause):
     ],
     ids=["optimize", "least_epsilon", "most_compositions", "compare", "sweep"],
 )
+@pytest.mark.slow
 def test_the_direct_solver_warns_of_settings_that_it_cannot_use(call):
     with pytest.warns(UserWarning, match="^restarts and steps and optimizer will") as caught:
         found = call(restarts=1, steps=1, optimizer=optax.adam(0.1))
@@ -115,6 +117,7 @@ STRICT = {
     ],
     ids=["direct", "family", "sweep", "compare", "least_epsilon", "most_compositions"],
 )
+@pytest.mark.slow
 def test_a_users_strict_jax_settings_change_nothing(call):
     before = {name: jax.config.values[name] for name in STRICT}
     try:
@@ -140,6 +143,7 @@ def test_new_values_and_sizes_compile_nothing(caplog):
 
 
 @pytest.mark.parametrize("family", [None, (r2.Gamma, r2.Uniform, r2.TruncatedNormal)])
+@pytest.mark.slow
 def test_solvers_lower_for_cuda_with_no_host_callback(family, x64):
     solve = jax.jit(lambda e, g: r2.optimize(r2.Usefulness(g), e, family=family).value)
     row = jax.ShapeDtypeStruct((64,), float)
@@ -148,6 +152,7 @@ def test_solvers_lower_for_cuda_with_no_host_callback(family, x64):
     assert not re.search(r"custom_call @\S*callback|host_transfer", exported.mlir_module())
 
 
+@pytest.mark.slow
 def test_compare_names_the_winner():
     found = r2.compare(r2.Usefulness([0.1, 1.0]), 5.0, family=r2.Gamma)
     assert found.winner.tolist() == ["staircase_tuned", "laplace"]  # at γ = Δ they all tie

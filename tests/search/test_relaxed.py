@@ -28,6 +28,7 @@ def test_renyi_constraint():
         assert not found[name].certified
 
 
+@pytest.mark.slow
 def test_a_relaxed_guarantee_is_never_worse_than_the_pure_one():
     epsilon = np.array([0.3, 1.9, 2.0, 12.0, 100.0])
     relaxed = r2.optimize(METRIC, epsilon, order=[[1.0], [1e4]])
@@ -67,12 +68,14 @@ def test_least_epsilon_inverts_optimize():
         assert (s.value >= value if metric.maximize else s.value <= value).all()
 
 
+@pytest.mark.slow
 def test_least_renyi_loss():
     s = r2.least_epsilon(METRIC, 0.119, order=2)
     assert s.value >= 0.119
     assert 0.45 < r2.rdp(s.mechanism, 2) <= 0.5
 
 
+@pytest.mark.slow
 def test_least_epsilon_has_a_gradient(x64):
     """Where Laplace noise is optimal, ε = -log(1 - value)/γ."""
     gradient = jax.grad(lambda g, v: r2.least_epsilon(r2.Usefulness(g), v).epsilon, (0, 1))(

@@ -49,6 +49,7 @@ def test_the_short_rule_for_renyi_divergence(x64):
     np.testing.assert_allclose(jax.jit(jax.vmap(estimate))(laws, t), r2.rdp(noise, 1 + t), 1e-3)
 
 
+@pytest.mark.slow
 def test_least_entropy_with_rates_far_apart():
     """Nelder-Mead moves the two rates, and the low one's weight follows from the constraint."""
 

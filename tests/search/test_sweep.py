@@ -32,6 +32,7 @@ def assert_same(first, second):
     ("kind", "name", "family"),
     [(r2.Usefulness, "gamma", None), (r2.Lp, "p", None), (r2.Usefulness, "gamma", (r2.Gamma,))],
 )
+@pytest.mark.slow
 def test_cells_match_optimize(kind, name, family):
     epsilon, sensitivity, values = AXES.values()
     grid = r2.sweep(kind, epsilon, sensitivity, family, **{name: values})
@@ -106,6 +107,7 @@ def test_chunk_size_changes_nothing_and_progress_goes_to_stderr(capsys, monkeypa
     assert {int(share) for share in re.findall(r"(\d+)%", error)} == {0, 28, 56, 83, 100}
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(tmp_path):
     killed = subprocess.run([sys.executable, WORKER, "killed", tmp_path], check=False)
     assert killed.returncode == -9
@@ -138,6 +140,23 @@ def test_a_version_1_checkpoint_still_opens(tmp_path):
     np.testing.assert_allclose(grid.value[:, 0], [0.0951626, 0.6600509], atol=1e-7)
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_integer_tables_still_opens(tmp_path):
+    frozen = Path(__file__).parents[1] / "formats/checkpoint-integer-v1"
+    folder = shutil.copytree(frozen, tmp_path / "c")
+    before = (folder / "0.npz").stat().st_ino
+    grid = r2.sweep(r2.Lp, [1.0, 3.0], [2, 3], p=2, noise="integer", checkpoint=folder)
+    assert (folder / "0.npz").stat().st_ino == before
+    assert isinstance(grid.mechanism, r2.IntegerFreeForm)
+
+
+@pytest.mark.slow
+def test_a_sweep_that_no_table_fits_gets_the_discrete_staircase():
+    grid = r2.sweep(r2.Lp, [1e-3, 10.0], [100], p=2, noise="integer")
+    assert isinstance(grid.mechanism, r2.Rounded)
+    assert grid.certified.all()
+
+
 def test_wrapped_optimizers_are_told_apart_by_a_checkpoint(x64):
     def probes(rate):
         optimizer = optax.MultiSteps(optax.sgd(rate), every_k_schedule=8)
@@ -160,6 +179,7 @@ def test_sigterm_ends_a_distributed_sweep(tmp_path):
 
 
 @pytest.mark.parametrize(("mode", "processes"), [("devices", 1), ("hosts", 2)])
+@pytest.mark.slow
 def test_devices_and_hosts_change_nothing(mode, processes, tmp_path):
     command = [sys.executable, WORKER, mode, tmp_path, free_port()]
     workers = [subprocess.Popen([*command, str(rank)]) for rank in range(processes)]

@@ -33,6 +33,7 @@ def audit(mechanism, change, epsilon, trials, delta=0.0):
     ],
     ids=lambda x: type(x).__name__,
 )
+@pytest.mark.slow
 def test_pure_mechanisms_show_no_more_than_their_epsilon(mechanism, change):
     epsilon = r2.epsilon(mechanism)
     assert epsilon / 3 < audit(mechanism, np.array(change), epsilon, 10_000) <= epsilon

@@ -98,6 +98,7 @@ def test_noise_that_was_designed_for_a_delta_is_charged_its_design(design, epsil
 
 
 @pytest.mark.parametrize(("epsilons", "deltas"), [(3, 3), (3, 50), (50, 3)])
+@pytest.mark.slow
 def test_designed_noise_fits_as_often_as_its_design_says(epsilons, deltas):
     noise, curve = designed_for(1e-6)
     delta = 1.00001 * float(curve(1))

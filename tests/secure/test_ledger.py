@@ -130,6 +130,7 @@ def test_threads_create_one_ledger_and_cannot_overspend(path):
         assert sum(pool.map(spend, range(40))) == 20
 
 
+@pytest.mark.slow
 def test_processes_cannot_overspend(tmp_path):
     scenarios = "racing_to_create", "forked_among_threads", "copied_while_charging"
     created, forked, copied = in_processes(tmp_path, *scenarios)

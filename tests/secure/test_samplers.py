@@ -139,6 +139,7 @@ def truncated(loc, scale, low, high):
     ],
     ids=lambda x: repr(x)[:40] if isinstance(x, r2.Law) else "",
 )
+@pytest.mark.slow
 def test_rates_follow_their_law(law, cdf):
     draw, draws = rate_sampler(law), StandardDraws(1024)
     assert_follows([float(draw(draws).ends(18)[0]) for _ in range(1800)], cdf)

@@ -163,6 +163,11 @@ class BestNoise(eqx.Module):
             return BestGeometricSolver(mechanisms.DiscreteLaplace)
         return BestDiscreteStaircaseSolver()
 
+    @property
+    def may_list_masses(self) -> bool:
+        """Whether the theorem's noise comes as a table if all fit one, whose masses can be read."""
+        return bool(self.integer and 1 < self.step <= SIZES[-1].band)
+
     def traced_solver(self, problem: Problem) -> Solver:
         """Return the one solver that serves where the numbers are not known."""
         cells = self.step if self.integer else np.inf
@@ -237,9 +242,7 @@ class BestNoise(eqx.Module):
             # With no bound on the entries that change, it is not its size that rules a table out.
             entries = getattr(problem.sensitivity, "l0", 1.0)
             return ~tables.solve(best, best.rows, attempt) & (self.integer | (entries < np.inf))
-        # Where all of a batch fits, integer noise comes as a table, whose masses can be read off.
-        small = self.integer and 1 < self.step <= SIZES[-1].band
-        if small and np.isfinite(tables.estimate(best.part(best.rows))).any(1).all():
+        if self.may_list_masses and np.isfinite(tables.estimate(best.part(best.rows))).any(1).all():
             tables.solve(best, best.rows, attempt)
         if len(rows := np.flatnonzero(best.code != Status.OPTIMAL)):
             best.offer(rows, attempt(rows, theorem))

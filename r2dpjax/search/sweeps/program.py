@@ -22,6 +22,7 @@ from r2dpjax.search.execution.program import solve_cases, split_key
 from r2dpjax.search.family.solver import Optimizer, as_transformation
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.free_form.pool import for_each_case
+from r2dpjax.search.free_form.target import SIZES
 from r2dpjax.search.grid import Axes
 from r2dpjax.search.problem import Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
@@ -60,16 +61,22 @@ class Program(eqx.Module):
         )
         problem, _ = eqx.filter_eval_shape(self.make_problem, sample)
         best = BestNoise.of(jnp.asarray(problems.axes["sensitivity"]), self._integer)
-        if solver := best.by_theorem(problem):
-            return dataclasses.replace(self, solver=solver)
+        theorem = best.by_theorem(problem)
+        if theorem and not best.may_list_masses:
+            return dataclasses.replace(self, solver=theorem)
 
         @jax.jit
-        def gaps(arguments: Columns) -> Array:
+        def gaps(arguments: Columns) -> tuple[Array, Array]:
             cases, shared, _ = flatten(self.make_problem(arguments)[0])
-            return for_each_case(best.gaps, shared, cases)
+            return for_each_case(best.gaps, shared, cases), cases.valid
 
-        size = best.common_size(np.asarray(gaps(sample)))
-        if (cells := math.prod(problems.shape)) * size.length > _MOST_TABLE_ENTRIES:
+        (estimates, valid), cells = jax.device_get(gaps(sample)), math.prod(problems.shape)
+        size = best.common_size(estimates)
+        too_many = cells * size.length > _MOST_TABLE_ENTRIES
+        fits = np.isfinite(estimates[valid, SIZES.index(size)]).all()
+        if theorem and (too_many or not fits):
+            return dataclasses.replace(self, solver=theorem)
+        if too_many:
             raise ValueError(
                 f"these problems need tables of {size.length} entries, so a sweep can have "
                 f"{_MOST_TABLE_ENTRIES // size.length:,} cells, got {cells:,}. Split it along "
