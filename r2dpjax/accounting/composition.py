@@ -1,9 +1,9 @@
 """The (ε, δ) of any number of uses of any mechanisms, by the tightest route that is valid."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,7 +33,7 @@ from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST, refus
 from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.batches import member
 from r2dpjax.runtime.checks import NON_NEGATIVE, PROBABILITY, check, nan_unless
-from r2dpjax.runtime.kernels import portable, widen
+from r2dpjax.runtime.kernels import is_library_class, portable, widen
 from r2dpjax.runtime.precision import float64, to_jax, to_numpy
 from r2dpjax.runtime.sequential import each_in_turn
 from r2dpjax.runtime.tracing import array_module, is_concrete, is_known, is_traced
@@ -102,11 +102,11 @@ def _joint_distance(uses: Uses) -> Array:
 def _single_entry(mechanism: AbstractMechanism) -> AbstractMechanism | None:
     """Return the same noise with a scalar sensitivity, if only one entry of a vector can change."""
     change = getattr(mechanism, "sensitivity", None)
-    built_in = type(mechanism).__module__.startswith("r2dpjax.")  # others may read it in any way
+    built_in = is_library_class(type(mechanism))  # others may read it in any way
     if not (built_in and isinstance(change, VectorSensitivity) and is_known(change.l0, 1)):
         return None
     linf = largest_step(change) * change.l0  # which keeps the batch's shape
-    return dataclasses.replace(mechanism, sensitivity=linf)  # type: ignore[call-arg]
+    return eqx.tree_at(lambda noise: noise.sensitivity, mechanism, linf)
 
 
 def _where(condition: Any, if_true: Any, if_false: Any) -> Array:
@@ -114,16 +114,13 @@ def _where(condition: Any, if_true: Any, if_false: Any) -> Array:
     return array_module(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
-def _for_each_count(result: Array, uses: Uses) -> Array:
-    return _where(np.ones(np.shape(uses[0][1]), bool), result, result)
-
-
 def _exactly(routes: _Routes, uses: Uses, given: Array) -> Array | None:
     """Return the exact answer, if a single pair of outputs describes all the uses."""
-    if len(uses) == 1 and is_known(uses[0][1], 1) and pair_form(uses[0][0]).has_tight_delta:
-        return _for_each_count(routes.exact(uses[0][0], given), uses)
-    if len(uses) == 1 and is_known(uses[0][1], 1) and (entry := _single_entry(uses[0][0])):
-        return _for_each_count(routes.exact(entry, given), uses)
+    if len(uses) == 1 and is_known(uses[0][1], 1):
+        mechanism, ones = uses[0]
+        exact = mechanism if pair_form(mechanism).has_tight_delta else _single_entry(mechanism)
+        if exact is not None:
+            return to_numpy(routes.exact(exact, given)) * ones  # which keeps the counts' shape
     if not all(pair_form(mechanism).is_gaussian for mechanism, _ in uses):
         return None
     unused = sum(count for _, count in uses) == 0

@@ -10,7 +10,15 @@ import numpy as np
 
 from r2dpjax import accounting
 from r2dpjax.apps.callers import warn
-from r2dpjax.mechanisms import R2DP, AbstractMechanism, Gaussian, Laplace, Mechanism, Subsampled
+from r2dpjax.mechanisms import (
+    R2DP,
+    AbstractMechanism,
+    Gaussian,
+    Laplace,
+    Mechanism,
+    Rounded,
+    Subsampled,
+)
 from r2dpjax.mechanisms.sensitivity import (
     L2Sensitivity,
     SensitivityLike,
@@ -80,7 +88,10 @@ def design(
         raise ValueError(_ONLY_FOR_COUNTS)
     if given.sensitivity is not sensitivity:
         _warn_if_lowered(given.sensitivity, sensitivity)
-        given = dataclasses.replace(given, sensitivity=sensitivity)
+        if isinstance(given, Rounded):
+            given = Rounded(dataclasses.replace(given.noise, sensitivity=sensitivity))
+        else:
+            given = dataclasses.replace(given, sensitivity=sensitivity)
     return given, verified(given, options)
 
 

@@ -93,3 +93,10 @@ def test_bad_arguments():
     for noise in (r2.Laplace(1.0), 1.0, type("Mine", (r2.Staircase,), {})(1.0)):
         with pytest.raises(TypeError, match="must be a Staircase"):
             r2.Rounded(noise)
+
+
+def test_a_vector_with_one_changed_entry_and_an_application_take_it():
+    scalar, vector = (r2.Rounded(r2.Staircase(1.0, x)) for x in (5, r2.VectorSensitivity(1, 5)))
+    assert r2.epsilon(vector, 1e-3) == r2.epsilon(scalar, 1e-3) < 1
+    counted = r2.apps.count([1, 2], mechanism=r2.Rounded(r2.Staircase(1.0)))
+    assert (type(counted.mechanism), counted.epsilon) == (r2.Rounded, 1.0)

@@ -104,13 +104,14 @@ def find_epsilon(losses: Losses, delta: Array) -> Answer:
     def directed(losses: Losses, delta: Array) -> tuple[Array, CutContour]:
         one, infinite = xp.ones(()), xp.full((), xp.inf)
         no_plan = CutContour(infinite, Contour(one, one, one))
-        free = losses.distance() <= delta
+        some = delta >= SMALLEST  # a table may have lost smaller probabilities
+        free = some & (losses.distance() <= delta)
         end = while_loop(
             lambda passes: passes.in_doubt & (passes.done < _MOST_PASSES),
             functools.partial(_next_pass, losses, delta),
             _Passes(xp.zeros(()), xp.where(free, 0.0, infinite), no_plan, ~free),
         )
-        only_infinite = (end.epsilon == xp.inf) & (delta >= losses.infinite())
+        only_infinite = some & (end.epsilon == xp.inf) & (delta >= losses.infinite())
         return xp.where(only_infinite, losses.largest(), end.epsilon), end.plan
 
     return _worse(directed, losses, delta)
