@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.accounting.checks import accountable
-from r2dpjax.accounting.renyi import LARGEST_ORDER, rdp_of_pair
+from r2dpjax.accounting.renyi import LARGEST_ORDER, ORDERS_AT_ONCE, rdp_of_pair
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
@@ -22,12 +22,11 @@ from r2dpjax.runtime.arrays import (
 from r2dpjax.runtime.batches import map_members
 from r2dpjax.runtime.checks import nan_unless
 from r2dpjax.runtime.kernels import portable
-from r2dpjax.runtime.padding import padded
+from r2dpjax.runtime.padding import in_chunks
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.sequential import solve_in_turn
 
 _INTERVALS = 512
-_BLOCK = 32  # of orders at once, since each may need a quadrature
 
 
 def _orders(top: Array, steps: Array) -> Array:
@@ -61,7 +60,7 @@ def _search(mechanism: AbstractMechanism) -> tuple[Array, Array]:
     # Past this order even the pure ε, over the order, is less than the cost at order 1.
     top = xp.clip(largest / rdp_of_pair(mechanism, 1.0), 1.0, LARGEST_ORDER - 2)
     orders = _orders(top, xp.arange(_INTERVALS + 1.0))
-    blocks = padded(orders, _INTERVALS + _BLOCK).reshape(-1, _BLOCK)
+    blocks = in_chunks(orders, ORDERS_AT_ONCE)
     costs = map_rows(lambda block: rdp_of_pair(mechanism, block), blocks).ravel()[: len(orders)]
     bounds = _under_chords(orders, costs)
     rho = (1 + LOGARITHM_ROUNDING) * xp.maximum(bounds.max(), largest / orders[-1])

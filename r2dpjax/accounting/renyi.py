@@ -21,7 +21,8 @@ from r2dpjax.runtime.arrays import (
 )
 from r2dpjax.runtime.checks import Interval, check, nan_unless
 from r2dpjax.runtime.kernels import kernel, portable, suits_numpy
-from r2dpjax.runtime.precision import float64
+from r2dpjax.runtime.padding import in_chunks
+from r2dpjax.runtime.precision import float64, to_jax
 from r2dpjax.runtime.sequential import each_in_turn
 from r2dpjax.runtime.tracing import frozen, is_concrete, is_traced
 from r2dpjax.runtime.types import ArrayLike
@@ -29,6 +30,9 @@ from r2dpjax.runtime.types import ArrayLike
 ORDERS = Interval(1, math.inf, "[]")
 LARGEST_ORDER = 1e12
 """Higher orders are charged the pure ε, except for plain Gaussian noise."""
+
+ORDERS_AT_ONCE = 32
+"""Each order may need a quadrature, so memory limits how many are taken together."""
 
 
 def _allowances(value: Array, epsilon: Array) -> Array:
@@ -82,13 +86,15 @@ def rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
     valid, mechanism = accountable(mechanism), without_sure_sampling(mechanism)
     order = check("order", order, ORDERS)
     shape = np.broadcast_shapes(mechanism.batch_shape, order.shape)
-    few = not mechanism.batch_shape and is_concrete(mechanism, order) and suits_numpy(1, order.size)
-    together = few or not pair_form(mechanism).has_wide_renyi
-    found = (
-        rdp_of_pair(mechanism, order)
-        if together
-        else each_in_turn(rdp_of_pair, (mechanism, order), shape)
-    )
+    single = not mechanism.batch_shape and is_concrete(mechanism, order)
+    if not pair_form(mechanism).has_wide_renyi:
+        found = rdp_of_pair(mechanism, order)
+    elif single and order.size > 1 and suits_numpy(1, order.size):  # they share the pair's table
+        blocks = in_chunks(order.ravel(), min(order.size, ORDERS_AT_ONCE))
+        costs = np.concatenate([rdp_of_pair(mechanism, block) for block in blocks])
+        found = to_jax(costs[: order.size].reshape(shape))
+    else:
+        found = each_in_turn(rdp_of_pair, (mechanism, order), shape)
     return refuse_nan(nan_unless(found, valid & ~xp.isnan(order) if is_traced(order) else valid))
 
 
