@@ -39,7 +39,7 @@ Given: TypeAlias = tuple[Uses, Array]
 """The uses, and whichever of log δ and ε is known."""
 
 _LOG_RANGE = (-30.0, 23.0)
-_STEP = 1e-5
+_STEP = 1e-6
 """NumPy finds the slope in t by differences over this share of t. The least bound is flat, so it
 is missed by only the square of that."""
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -22,7 +23,7 @@ from r2dpjax.runtime.arrays import (
 from r2dpjax.runtime.checks import Interval, check, nan_unless
 from r2dpjax.runtime.kernels import kernel, portable, suits_numpy
 from r2dpjax.runtime.padding import in_chunks
-from r2dpjax.runtime.precision import float64, to_jax
+from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.sequential import each_in_turn
 from r2dpjax.runtime.tracing import frozen, is_concrete, is_traced
 from r2dpjax.runtime.types import ArrayLike
@@ -92,7 +93,7 @@ def rdp(mechanism: AbstractMechanism, order: ArrayLike) -> Array:
     elif single and order.size > 1 and suits_numpy(1, order.size):  # they share the pair's table
         blocks = in_chunks(order.ravel(), min(order.size, ORDERS_AT_ONCE))
         costs = np.concatenate([rdp_of_pair(mechanism, block) for block in blocks])
-        found = to_jax(costs[: order.size].reshape(shape))
+        found = jax.device_put(costs[: order.size].reshape(shape))
     else:
         found = each_in_turn(rdp_of_pair, (mechanism, order), shape)
     return refuse_nan(nan_unless(found, valid & ~xp.isnan(order) if is_traced(order) else valid))

@@ -291,3 +291,12 @@ def test_a_nan_result_raises():
 
     with pytest.raises(FloatingPointError, match="log_mgf"):
         r2.epsilon(r2.R2DP(Broken()))
+
+
+def test_a_tiny_delta_beside_the_pure_epsilon_is_never_nan():
+    """There the search lands on panels whose edge has a loss of just ε."""
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        noise = r2.R2DP(r2.TwoPoint(rng.uniform(0.1, 2), rng.uniform(3, 30), rng.random()))
+        found = r2.epsilon(noise, 10 ** -rng.uniform(20, 200))
+        assert found == pytest.approx(r2.epsilon(noise), rel=1e-6)

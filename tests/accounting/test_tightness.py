@@ -131,7 +131,7 @@ def test_a_sampled_vector_has_gradients(x64):
     value, slope = jax.jit(jax.value_and_grad(cost))(4.0)
     assert value == pytest.approx(float(cost(4.0)), rel=1e-6)
     assert value == pytest.approx(1.358, rel=5e-4)
-    assert slope == pytest.approx((cost(4.01) - cost(3.99)) / 0.02, rel=2e-3)
+    assert slope == pytest.approx(float(cost(4.01) - cost(3.99)) / 0.02, rel=2e-3)
 
 
 @pytest.mark.never_below

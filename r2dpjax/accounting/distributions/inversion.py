@@ -136,7 +136,8 @@ def _delta(losses: Losses, contour: Contour, epsilon: Array) -> Array:
         return xp.exp(xp.minimum(log_finite_delta(spectrum(losses, contour), epsilon), 1.0))
 
     rest = cond(epsilon >= losses.largest(), lambda: xp.zeros(()), finite)
-    return (losses.infinite() + rest) * (1 + FEW_ULPS)
+    delta, distance = (losses.infinite() + rest) * (1 + FEW_ULPS), losses.distance()
+    return xp.where((delta <= distance) | xp.isnan(distance), delta, distance)
 
 
 def find_delta(losses: Losses, epsilon: Array) -> Answer:

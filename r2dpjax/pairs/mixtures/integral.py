@@ -145,7 +145,8 @@ def _evaluate_panels(
     if f.kink is not None:
         before, after = loss[:, :-1] - f.kink, loss[:, 1:] - f.kink
         crosses = (before > 0) != (after > 0)
-        part = jnp.where(crosses, before / (before - after), 0.0)
+        # XLA may compute a loss twice and round it differently, so a sign is not to be relied on.
+        part = jnp.where(crosses, jnp.fmin(jnp.fmax(before / (before - after), 0.0), 1.0), 0.0)
         missed = jnp.diff(nodes, axis=0) * jnp.minimum(part, 1 - part)
         missed *= sides[:, :-1] + sides[:, 1:]
         limit = jnp.where((gauss * values).sum(0) > 0, 1e-3 * error, 0.0)
