@@ -3,6 +3,8 @@ from .accounting import calibrate as calibrate
 from .accounting import can_beat_laplace as can_beat_laplace
 from .accounting import delta as delta
 from .accounting import epsilon as epsilon
+from .accounting import epsilon_bounds as epsilon_bounds
+from .accounting import gdp as gdp
 from .accounting import pld as pld
 from .accounting import rdp as rdp
 from .accounting import rdp_bound as rdp_bound
@@ -22,10 +24,13 @@ from .laws import TruncatedNormal as TruncatedNormal
 from .laws import TwoPoint as TwoPoint
 from .laws import Uniform as Uniform
 from .mechanisms import R2DP as R2DP
+from .mechanisms import ZCDP as ZCDP
 from .mechanisms import AbstractMechanism as AbstractMechanism
 from .mechanisms import ApproximateDP as ApproximateDP
+from .mechanisms import Composed as Composed
 from .mechanisms import DiscreteGaussian as DiscreteGaussian
 from .mechanisms import DiscreteLaplace as DiscreteLaplace
+from .mechanisms import FixedBatches as FixedBatches
 from .mechanisms import FreeForm as FreeForm
 from .mechanisms import Gaussian as Gaussian
 from .mechanisms import IntegerFreeForm as IntegerFreeForm
@@ -34,10 +39,13 @@ from .mechanisms import Laplace as Laplace
 from .mechanisms import Mechanism as Mechanism
 from .mechanisms import R2DPExponential as R2DPExponential
 from .mechanisms import R2DPGaussian as R2DPGaussian
+from .mechanisms import RandomAllocation as RandomAllocation
 from .mechanisms import RandomizedResponse as RandomizedResponse
+from .mechanisms import RandomSensitivity as RandomSensitivity
 from .mechanisms import Rounded as Rounded
 from .mechanisms import Staircase as Staircase
 from .mechanisms import Subsampled as Subsampled
+from .mechanisms import TruncatedBatches as TruncatedBatches
 from .mechanisms import TruncatedLaplace as TruncatedLaplace
 from .mechanisms import VectorSensitivity as VectorSensitivity
 from .metrics import Entropy as Entropy

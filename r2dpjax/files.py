@@ -114,8 +114,13 @@ def _parse(content: bytes) -> Any:
 def encode(value: Any) -> Any:
     """Return a mechanism, a law or an array in JSON's types. Infinities become strings."""
     if isinstance(value, Checked):
-        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"type": _type_name(type(value)), **fields}
+        record = {"type": _type_name(type(value))}
+        for field in dataclasses.fields(value):
+            item = getattr(value, field.name)
+            # Without a later field's default, the file still opens in an earlier version.
+            if not (field.metadata.get("added_later") and item == field.default):
+                record[field.name] = item if field.metadata.get("is_text") else encode(item)
+        return record
     if isinstance(value, list | tuple):
         return [encode(item) for item in value]
     if np.asarray(value).dtype.kind not in "fiu":
@@ -130,11 +135,14 @@ def _decode(value: Any) -> Any:
     if isinstance(value, dict):
         fields = dict(value)
         kind = _find_type(fields.pop("type", None))
-        # A missing field never takes its default, which could lower the sensitivity.
-        expected = [field.name for field in dataclasses.fields(kind)]
+        # A missing field never takes its default, which could lower the sensitivity, unless files
+        # were written before it existed.
+        known = {field.name: field.metadata for field in dataclasses.fields(kind)}
+        expected = [name for name in known if name in fields or not known[name].get("added_later")]
         if set(fields) != set(expected):
             raise ValueError(f"{kind.__name__} needs exactly {expected}, got {list(fields)}")
-        return kind(**{name: _as_field(_decode(item)) for name, item in fields.items()})
+        texts = {name: fields.pop(name) for name in expected if known[name].get("is_text")}
+        return kind(**texts, **{name: _as_field(_decode(item)) for name, item in fields.items()})
     if isinstance(value, list):
         return [_decode(item) for item in value]
     value = _INFINITE.get(value, value)

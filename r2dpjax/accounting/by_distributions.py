@@ -18,12 +18,12 @@ from r2dpjax.accounting.checks import pair_form
 from r2dpjax.accounting.counts import Axes, interpolate, real_axes
 from r2dpjax.accounting.distributions import inversion
 from r2dpjax.accounting.distributions.inversion import Answer
-from r2dpjax.accounting.distributions.losses import FineLosses, Losses, Term, as_term
+from r2dpjax.accounting.distributions.losses import CoarseLosses, FineLosses, Losses, Term, as_term
 from r2dpjax.accounting.uses import Use, Uses, groups, has_two_directions, stacked
+from r2dpjax.pairs.concentrated import with_concentrated_table
+from r2dpjax.pairs.pieces import Detail, Pieces
 from r2dpjax.pairs.rounding import SMALLEST
-from r2dpjax.pairs.spread import times
-from r2dpjax.pairs.table import LOG_NEGLIGIBLE
-from r2dpjax.runtime.arrays import on_numpy, using_numpy, xp
+from r2dpjax.runtime.arrays import using_numpy, xp
 from r2dpjax.runtime.batches import map_members, member
 from r2dpjax.runtime.compilation import job
 from r2dpjax.runtime.kernels import kernel, suits_numpy, trusted, widen
@@ -38,6 +38,8 @@ TINY_DELTA = 1e-25
 
 _TAIL_SHARE = 1e-20
 """Tails with this share of δ are negligible even after 1e12 uses."""
+
+_DEFAULT_DETAIL = Detail()
 
 Route: TypeAlias = Callable[[Uses, Array], Array]
 Problem: TypeAlias = tuple[Uses, Array]
@@ -56,31 +58,33 @@ EPSILON_BY_DISTRIBUTIONS = Distributions(inversion.find_epsilon, inversion.linea
 DELTA_BY_DISTRIBUTIONS = Distributions(inversion.find_delta, inversion.linear_delta, False)
 
 
-def tabulate(uses: Uses, log_negligible: float = LOG_NEGLIGIBLE, fineness: int = 1) -> Losses:
+def is_long(uses: Uses) -> bool:
+    """Say whether the uses hold a schedule whose tables are coarse."""
+    return any(group[0][0].pair().is_long for group in groups(uses))
+
+
+def depth_for(delta: float) -> float:
+    """Return the log-probability to which tails are followed for a tiny ``delta``."""
+    return math.log(max(delta * _TAIL_SHARE, SMALLEST))
+
+
+def tabulate(uses: Uses, detail: Detail = _DEFAULT_DETAIL) -> Losses:
     """Tabulate uses of single mechanisms, along a first axis of one or two directions."""
     swaps = (False, True) if has_two_directions(uses) else (False,)
 
-    def of_use(use: Use) -> tuple[list[Term], Array]:
-        terms, variance = [], xp.zeros(())
-        for pair, repeats in use[0].pair().factors():
-            count = times(use[1], repeats)
-            if pair.is_gaussian:  # its transform has a closed form
-                variance = variance + 2 * count * pair.zcdp_bound()
-            elif not (on_numpy() and count == 0):
-                table = pair.loss_table(log_negligible, fineness)
-                ways = (as_term(table.swapped() if swap else table, count) for swap in swaps)
-                terms.append(jax.tree.map(lambda *x: xp.stack(x), *ways))
-        return terms, variance
+    def of_use(use: Use) -> Pieces:
+        return use[0].pair().loss_pieces(use[1], detail)
 
-    terms, variance = [], xp.zeros(len(swaps))
-    for group in groups(uses):
-        found, variances = stacked(of_use, group, in_turn=True)
-        terms += jax.tree.map(lambda x: xp.moveaxis(x, 1, 0), found)
-        variance = variance + variances.sum()
+    each = (stacked(of_use, group, in_turn=True).flattened() for group in groups(uses))
+    pieces = with_concentrated_table(functools.reduce(Pieces.joined, each), detail)
+    terms, variance = [], pieces.variance + xp.zeros(len(swaps))
+    for stack in pieces.stacks:
+        ways = (as_term(stack.swapped() if swap else stack) for swap in swaps)
+        terms.append(jax.tree.map(lambda *x: xp.stack(x), *ways))
     if not terms:  # a loss that is always 0
         one, many = xp.zeros((len(swaps), 1)), xp.zeros((len(swaps), 1, 1))
         terms.append(Term(many, many, one, many, one))
-    return Losses(tuple(terms), variance)
+    return (CoarseLosses if is_long(uses) else Losses)(tuple(terms), variance)
 
 
 def compose(
@@ -119,13 +123,14 @@ def compose(
 
 
 def _spread_tables(uses: Uses) -> Losses:
-    return tabulate(uses, fineness=2)
+    return tabulate(uses, Detail(fineness=2))
 
 
 def _far_tables(delta: float, spread: bool, uses: Uses) -> Losses:
-    """Follow the tails well past a tiny ``delta``. The many tables of a vector stay coarser."""
-    depth = math.log(max(delta * _TAIL_SHARE, SMALLEST))
-    return tabulate(uses, depth, 2) if spread else FineLosses(*tabulate(uses, depth, 4))
+    """Follow the tails well past a tiny ``delta``. A vector's or a schedule's many stay coarser."""
+    if spread or is_long(uses):
+        return Losses(*tabulate(uses, Detail(depth_for(delta), 2)))
+    return FineLosses(*tabulate(uses, Detail(depth_for(delta), 4)))
 
 
 def _can_spread(uses: Uses) -> bool:

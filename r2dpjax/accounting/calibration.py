@@ -1,7 +1,7 @@
 """The least noise of a given kind that meets a privacy target."""
 
 import math
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,12 @@ from jax import Array
 from r2dpjax.accounting import composition
 from r2dpjax.accounting.composition import Mechanisms, as_uses
 from r2dpjax.accounting.concentrated import zcdp
+from r2dpjax.accounting.gaussian_dp import gdp
+from r2dpjax.accounting.profile import is_one_exact_use
 from r2dpjax.accounting.renyi import ORDERS, rdp
 from r2dpjax.accounting.uses import Uses
 from r2dpjax.numerics.roots import implicit, last_below
-from r2dpjax.pairs.spread import times
+from r2dpjax.pairs.pieces import times
 from r2dpjax.runtime.arrays import using_numpy
 from r2dpjax.runtime.checks import POSITIVE, Interval, check, nan_unless, validate
 from r2dpjax.runtime.compilation import job
@@ -36,26 +38,31 @@ _COMPOSED_MARGIN = 1e-7
 
 
 class _Target(NamedTuple):
-    """A total cost: an ε at ``delta``, Rényi DP of ``order``, or with ``is_rho`` a ρ."""
+    """A total cost: an ε at ``delta``, Rényi DP of ``order``, or the ``measure`` named."""
 
     total: Array
     delta: Array | None
     order: Array | None
-    is_rho: bool
-    # Under jit every count is a tracer, so these two facts are noted before it.
-    once: bool  # there is one use of one mechanism, which has an exact route
+    measure: Literal["epsilon", "rho", "advantage", "mu"]
+    # Under jit every count is a tracer, so these facts are noted before it.
+    once: bool  # there is one use of one mechanism
+    is_exact: bool  # and its δ needs no composed distributions
     shares_count: bool  # a list has one count, and so is interpolated along one axis
 
     def cost(self, uses: Uses) -> Array:
-        if self.is_rho or self.order is not None:
+        if self.measure == "rho" or self.order is not None:
             each = (zcdp(m) if self.order is None else rdp(m, self.order) for m, _ in uses)
             costs = to_numpy(list(each))
             with using_numpy(is_concrete(uses, costs)):
                 return cast(Array, sum(map(times, (count for _, count in uses), costs)))
         mechanisms, counts = [m for m, _ in uses], [count for _, count in uses]
         delta = 0.0 if self.delta is None else self.delta
-        given = counts[0] if self.shares_count else counts
-        return composition.epsilon(mechanisms, delta, 1 if self.once else given)
+        given: Any = 1 if self.once else counts[0] if self.shares_count else counts
+        if self.measure == "advantage":
+            return composition.delta(mechanisms, 0.0, given)
+        if self.measure == "mu":
+            return gdp(mechanisms, given)
+        return composition.epsilon(mechanisms, delta, given)
 
     def excess(self, uses: Uses, log_factor: Any) -> Array:
         """Return a number that is at most 0 where less noise by this factor meets the target."""
@@ -69,7 +76,8 @@ class _Target(NamedTuple):
 
     @property
     def margin(self) -> float:
-        return _MARGIN if self.delta is None or self.once else _COMPOSED_MARGIN
+        adds_up = self.delta is None and self.measure in ("epsilon", "rho")
+        return _MARGIN if adds_up or self.is_exact else _COMPOSED_MARGIN
 
 
 def _log_factor(uses: Uses, target: _Target, shape: Shape) -> Array:
@@ -97,6 +105,8 @@ def calibrate(
     order: ArrayLike | None = None,
     *,
     rho: ArrayLike | None = None,
+    advantage: ArrayLike | None = None,
+    mu: ArrayLike | None = None,
 ) -> M:
     """Return the mechanism with the least noise that meets a privacy target.
 
@@ -112,6 +122,9 @@ def calibrate(
         compositions: How many times the mechanism is used. For a list, one number or one for each.
         order: If given, the target is Rényi DP of this order.
         rho: In place of ``epsilon``, the target is ``rho``-zCDP.
+        advantage: In its place, the most by which a membership attack's true-positive rate may
+            pass its false-positive rate, in (0, 1). That is `delta` at ε = 0.
+        mu: In its place, the μ of Gaussian DP, as `gdp` computes it with its default floor.
 
     Returns:
         A mechanism of the same kind, or a list of them. Its cost is at most the target, and
@@ -120,7 +133,7 @@ def calibrate(
     Raises:
         ValueError: If no amount of this noise meets the target, or every amount does. Under a
             transformation the result is NaN instead. Also if a number is out of range, or the
-            target is not one of ``epsilon`` and ``rho``, with the keywords that go with it.
+            target is not exactly one of the four, with the keywords that go with it.
         TypeError: If ``mechanism`` is not a mechanism, or is your own and lacks
             ``with_less_noise`` or a privacy guarantee.
 
@@ -135,7 +148,8 @@ def calibrate(
     uses, valid = as_uses(mechanism, compositions, "best")
     if not uses:
         raise ValueError("mechanism must be a mechanism or a list of one or more, got an empty one")
-    target = _as_target(epsilon, delta, order, rho, uses)
+    totals = {"epsilon": epsilon, "rho": rho, "advantage": advantage, "mu": mu}
+    target = _as_target(totals, delta, order, uses)
     valid = valid & validate(uses)
     numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
     shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
@@ -152,28 +166,26 @@ def calibrate(
 
 
 def _as_target(
-    epsilon: ArrayLike | None,
-    delta: ArrayLike,
-    order: ArrayLike | None,
-    rho: ArrayLike | None,
-    uses: Uses,
+    totals: dict[str, ArrayLike | None], delta: ArrayLike, order: ArrayLike | None, uses: Uses
 ) -> _Target:
     first = uses[0][1]
     once = len(uses) == 1 and is_known(first, 1)
     shared = len(uses) > 1 and np.ndim(first) == 0 and all(count is first for _, count in uses)
-    if (epsilon is None) == (rho is None):
-        raise ValueError("give the target as epsilon or as rho, but not both")
-    probability = check("delta", delta, Interval(0, 1, "[)"))
+    given: list[Any] = [(name, total) for name, total in totals.items() if total is not None]
+    if len(given) != 1:
+        raise ValueError(
+            "give the target as epsilon or as rho, advantage or mu, but not as two of them"
+        )
+    (measure, total), probability = given[0], check("delta", delta, Interval(0, 1, "[)"))
     relaxed = None if is_known(probability, 0) else probability
-    if rho is not None:
-        if relaxed is not None or order is not None:
-            raise ValueError("rho takes no delta and no order: give epsilon in its place")
-        return _Target(check("rho", rho, POSITIVE), None, None, True, once, shared)
+    if measure != "epsilon" and (relaxed is not None or order is not None):
+        raise ValueError(f"{measure} takes no delta and no order: give epsilon in its place")
     if relaxed is not None and order is not None:
         raise ValueError("give order for Rényi DP or delta for (ε, δ)-DP, but not both")
     order = None if order is None else check("order", order, ORDERS)
-    total = check("epsilon", cast(ArrayLike, epsilon), POSITIVE)
-    return _Target(total, relaxed, order, False, once, shared)
+    total = check(measure, total, Interval(0, 1) if measure == "advantage" else POSITIVE)
+    exact = measure != "mu" and is_one_exact_use(uses)
+    return _Target(total, relaxed, order, measure, once, exact, shared)
 
 
 def _refuse_failure(failed: np.ndarray, uses: Uses, target: _Target) -> None:

@@ -24,6 +24,7 @@ from r2dpjax.accounting.uses import (
     pays_for_infinite_losses,
 )
 from r2dpjax.mechanisms import AbstractMechanism, Gaussian, VectorSensitivity
+from r2dpjax.mechanisms.abstract import shared_relation
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
 from r2dpjax.pairs import Pair
@@ -41,6 +42,9 @@ from r2dpjax.runtime.types import ArrayLike, Mask, Numeric, Shape
 
 Mechanisms: TypeAlias = AbstractMechanism | Sequence[AbstractMechanism]
 Method: TypeAlias = Literal["best", "basic", "renyi", "pld"]
+
+_MOST_TIGHT_USES = 1e9
+"""Past this many uses, the rounding of a transform may cost more than the Rényi route loses."""
 
 
 @portable()
@@ -86,6 +90,7 @@ def as_uses(mechanism: Mechanisms, compositions: ArrayLike, method: str) -> tupl
     valid: Mask = True
     for use in zip(mechanisms, counts, strict=True):
         valid = valid & accountable(*use)
+    shared_relation(mechanisms)
     return list(zip(map(without_sure_sampling, mechanisms), counts, strict=True)), valid
 
 
@@ -97,6 +102,12 @@ def _joint_distance(uses: Uses) -> Array:
         return xp.maximum(cast(GaussianPair, pair).shift ** 2, SMALLEST)
 
     return (1 + FEW_ULPS) * xp.sqrt(xp.maximum(add_up(uses, False, square), SMALLEST))
+
+
+def gaussian_shift(uses: Uses) -> Array | None:
+    """Return the μ of Gaussian DP if all the uses are plain Gaussian noise, and else None."""
+    gaussian = all(pair_form(group[0][0]).is_gaussian for group in groups(uses))
+    return to_numpy(_joint_distance(uses)) if gaussian else None
 
 
 def _single_entry(mechanism: AbstractMechanism) -> AbstractMechanism | None:
@@ -121,10 +132,10 @@ def _exactly(routes: _Routes, uses: Uses, given: Array) -> Array | None:
         exact = mechanism if pair_form(mechanism).has_tight_delta else _single_entry(mechanism)
         if exact is not None:
             return to_numpy(routes.exact(exact, given)) * ones  # which keeps the counts' shape
-    if not all(pair_form(mechanism).is_gaussian for mechanism, _ in uses):
+    if (shift := gaussian_shift(uses)) is None:
         return None
     unused = sum(count for _, count in uses) == 0
-    joint = Gaussian(1.0, _where(unused, 1.0, _joint_distance(uses)))
+    joint = Gaussian(1.0, _where(unused, 1.0, shift))
     return _where(unused, 0.0, routes.exact(joint, given))
 
 
@@ -137,7 +148,16 @@ def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shap
         return routes.renyi(uses, given)
     if method == "best" and (exact := _exactly(routes, uses, given)) is not None:
         return exact
-    return compose(routes.pld, routes.renyi if method == "best" else None, uses, given, shape)
+    with_renyi = method == "best" and _renyi_may_help(uses)
+    return compose(routes.pld, routes.renyi if with_renyi else None, uses, given, shape)
+
+
+def _renyi_may_help(uses: Uses) -> bool:
+    """Say whether the Rényi route is cheap, or has a chance against the distributions."""
+    forms = [pair_form(group[0][0]) for group in groups(uses)]
+    if not any(x.has_costly_renyi for x in forms) or not all(x.has_tight_table for x in forms):
+        return True
+    return any(not is_traced(count) and np.max(count) > _MOST_TIGHT_USES for _, count in uses)
 
 
 def _raised_to_floor(uses: Uses, delta: Array, floor: Array) -> Array:
@@ -187,8 +207,9 @@ def epsilon(
         ε, in the broadcast shape of the arguments. It is inf if no finite ε can be shown.
 
     Raises:
-        ValueError: If a number is out of range, ``method`` is unknown, or a list of counts does
-            not match the list of mechanisms. A traced number out of range gives NaN instead.
+        ValueError: If a number is out of range, ``method`` is unknown, a list of counts does not
+            match the list of mechanisms, or that mixes neighbouring relations. A traced number out
+            of range gives NaN instead.
         TypeError: If ``mechanism`` is not a mechanism, or has no privacy guarantee.
 
     Examples:
@@ -229,8 +250,9 @@ def delta(
         δ, in the broadcast shape of the arguments.
 
     Raises:
-        ValueError: If a number is out of range, ``method`` is unknown, or a list of counts does
-            not match the list of mechanisms. A traced number out of range gives NaN instead.
+        ValueError: If a number is out of range, ``method`` is unknown, a list of counts does not
+            match the list of mechanisms, or that mixes neighbouring relations. A traced number out
+            of range gives NaN instead.
         TypeError: If ``mechanism`` is not a mechanism, or has no privacy guarantee.
 
     Examples:

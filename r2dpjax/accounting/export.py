@@ -1,5 +1,7 @@
 """Hand a mechanism's privacy loss distribution to the dp_accounting package."""
 
+import functools
+import itertools
 import math
 from typing import TYPE_CHECKING
 
@@ -9,10 +11,15 @@ from r2dpjax.accounting.checks import accountable
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.mechanisms.abstract import basic_guarantee
 from r2dpjax.mechanisms.subsampled import without_sure_sampling
+from r2dpjax.pairs import Pair
+from r2dpjax.pairs.batches.composed import ComposedPair
+from r2dpjax.pairs.concentrated import with_concentrated_table
+from r2dpjax.pairs.gaussian import GaussianPair
+from r2dpjax.pairs.pieces import Detail
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, refuse_nan
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.table import LossTable
-from r2dpjax.runtime.arrays import using_numpy
+from r2dpjax.runtime.arrays import row_of, using_numpy
 from r2dpjax.runtime.checks import POSITIVE, check
 from r2dpjax.runtime.kernels import trusted, widen
 from r2dpjax.runtime.precision import float64, to_numpy
@@ -69,10 +76,28 @@ def pld(mechanism: AbstractMechanism, discretization: float = 1e-4) -> "PrivacyL
         if isinstance(pair, SpreadPair) and largest == math.inf == pair.change.l0:
             name = type(mechanism).__name__
             raise ValueError(f"{name} has no guarantee without a bound on l0: give one")
-        table = pair.loss_table(_LOG_NEGLIGIBLE, _FINENESS)
-        ways = [table] if pair.swapped() is pair else [table, table.swapped()]
-        grids = [_on_grid(way, float(step), float(largest)) for way in ways]
-    return ConservativePld(*(DensePLDPmf(float(step), *grid, True) for grid in grids))
+        symmetric, detail = pair.swapped() is pair, Detail(_LOG_NEGLIGIBLE, _FINENESS)
+        tables = _steps(pair, detail) if isinstance(pair, ComposedPair) else []
+        tables = tables or [(pair.detailed_table(detail), 1)]
+
+    def distribution(table: LossTable, count: int) -> "PrivacyLossDistribution":
+        with using_numpy():
+            ways = [table] if symmetric else [table, table.swapped()]
+            grids = [_on_grid(way, float(step), float(largest)) for way in ways]
+        one = ConservativePld(*(DensePLDPmf(float(step), *grid, True) for grid in grids))
+        return one if count == 1 else one.self_compose(count)
+
+    return functools.reduce(lambda a, b: a.compose(b), itertools.starmap(distribution, tables))
+
+
+def _steps(pair: Pair, detail: Detail) -> list[tuple[LossTable, int]]:
+    """Return a table for each step, and its count. On one even grid they compose more tightly."""
+    pieces = with_concentrated_table(pair.loss_pieces(1.0, detail), detail)
+    rows = [row_of(stack, i) for stack in pieces.stacks for i in np.flatnonzero(stack.count)]
+    tables = [(row.table(), int(row.count)) for row in rows]
+    if pieces.variance > 0:
+        tables.append((GaussianPair(np.sqrt(pieces.variance)).detailed_table(detail), 1))
+    return tables
 
 
 def _on_grid(table: LossTable, step: float, largest: float) -> tuple[int, np.ndarray, float]:

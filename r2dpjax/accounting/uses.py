@@ -8,12 +8,14 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.base import larger
-from r2dpjax.pairs.spread import any_infinite, times
+from r2dpjax.pairs.pieces import times
+from r2dpjax.pairs.spread import any_infinite
 from r2dpjax.runtime.arrays import (
     on_numpy,
     using_numpy,
@@ -31,6 +33,11 @@ Uses: TypeAlias = Sequence[Use]
 
 _MOST_EXACT_USES = 1000
 """The digits of an exact product grow with the count."""
+
+
+def batch_shape_of(uses: Uses) -> Shape:
+    """Broadcast the shapes of all the mechanisms and counts."""
+    return np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *(np.shape(k) for _, k in uses))
 
 
 def groups(uses: Uses) -> list[list[Use]]:

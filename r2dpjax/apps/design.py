@@ -17,8 +17,8 @@ from r2dpjax.mechanisms import (
     Laplace,
     Mechanism,
     Rounded,
-    Subsampled,
 )
+from r2dpjax.mechanisms.batches.base import Batches
 from r2dpjax.mechanisms.sensitivity import (
     L2Sensitivity,
     SensitivityLike,
@@ -76,7 +76,7 @@ def design(
         given = choose(options.get("metric"), EpsilonDelta(cap, delta), sensitivity)
     elif callable(given) and not isinstance(given, type):
         given = given(sensitivity)
-    if isinstance(given, Subsampled):
+    if isinstance(given, Batches):
         given.exact_sampler()  # it refuses, and gives the reason
     check_type(
         "mechanism",

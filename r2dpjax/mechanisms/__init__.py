@@ -1,8 +1,13 @@
 """Noise distributions, each with the sensitivity of the query that it protects."""
 
 from r2dpjax.mechanisms.abstract import AbstractMechanism
-from r2dpjax.mechanisms.approximate import ApproximateDP
+from r2dpjax.mechanisms.approximate import ZCDP, ApproximateDP
 from r2dpjax.mechanisms.base import Mechanism
+from r2dpjax.mechanisms.batches.allocation import RandomAllocation
+from r2dpjax.mechanisms.batches.composed import Composed
+from r2dpjax.mechanisms.batches.fixed import FixedBatches
+from r2dpjax.mechanisms.batches.random_sensitivity import RandomSensitivity
+from r2dpjax.mechanisms.batches.truncated import TruncatedBatches
 from r2dpjax.mechanisms.discrete_gaussian import DiscreteGaussian
 from r2dpjax.mechanisms.discrete_laplace import DiscreteLaplace
 from r2dpjax.mechanisms.exponential import R2DPExponential
@@ -20,10 +25,13 @@ from r2dpjax.mechanisms.truncated_laplace import TruncatedLaplace
 
 __all__ = [
     "R2DP",
+    "ZCDP",
     "AbstractMechanism",
     "ApproximateDP",
+    "Composed",
     "DiscreteGaussian",
     "DiscreteLaplace",
+    "FixedBatches",
     "FreeForm",
     "Gaussian",
     "IntegerFreeForm",
@@ -32,10 +40,13 @@ __all__ = [
     "Mechanism",
     "R2DPExponential",
     "R2DPGaussian",
+    "RandomAllocation",
+    "RandomSensitivity",
     "RandomizedResponse",
     "Rounded",
     "Staircase",
     "Subsampled",
+    "TruncatedBatches",
     "TruncatedLaplace",
     "VectorSensitivity",
 ]

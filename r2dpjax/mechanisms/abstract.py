@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Iterator
-from typing import Any, ClassVar, NoReturn, Self
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Literal, NoReturn, Self, TypeAlias
 
 from jax import Array
 
@@ -16,6 +16,8 @@ from r2dpjax.runtime.checks import Checked, Rule
 from r2dpjax.runtime.kernels import in_jax, is_library_class, portable
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import Exact, Numeric, Shape
+
+Neighbours: TypeAlias = Literal["add_or_remove", "replace"]
 
 # A subclass can replace these without changing what the mechanism outputs.
 _HARMLESS = ("rules", "_abc_impl")
@@ -78,6 +80,10 @@ class AbstractMechanism(Checked):
         """
         self._refuse("privacy guarantee", "pair")
 
+    def neighbouring_relation(self) -> Neighbours | None:
+        """Return the neighbours that its guarantee is for, or None if the sensitivity says that."""
+        return None
+
     def accounting_rules(self) -> Iterator[Rule]:
         """Yield the conditions, beyond `rules`, without which `pair` could understate the cost."""
         return iter(())
@@ -126,6 +132,19 @@ class AbstractMechanism(Checked):
             f"{type(self).__name__} has no {what}: give it the method {hook}. A subclass that "
             "replaces a method of another mechanism does not inherit that one's guarantee."
         )
+
+
+def shared_relation(mechanisms: Iterable[AbstractMechanism]) -> Neighbours | None:
+    """Return the one neighbouring relation of mechanisms that are composed, or raise."""
+    named = {mechanism.neighbouring_relation(): mechanism for mechanism in mechanisms}
+    named.pop(None, None)
+    if len(named) > 1:
+        kinds = " and ".join(f'{type(m).__name__} for "{name}"' for name, m in named.items())
+        raise ValueError(
+            f"these mechanisms mix neighbouring relations, so together they have no guarantee: "
+            f"{kinds}. Give them all the same neighbours=."
+        )
+    return next(iter(named), None)
 
 
 def _replaces_part_of(subclass: type, parent: type) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -160,6 +160,8 @@ class _TruncatedPair(SymmetricPair):
 
     loss: Array
     mass: Array
+
+    table_kind: ClassVar = "dots"
 
     def largest_loss(self) -> Array:
         return self.loss

@@ -20,6 +20,8 @@ from r2dpjax.runtime.types import Numeric
 EVEN_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _LOG_SINHC = [b / (2 * n * math.factorial(2 * n)) for n, b in enumerate(EVEN_BERNOULLI, start=1)]
 
+_STEEPEST = 700.0  # whose exponential is still well inside float64
+
 
 def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """Evaluate an elementwise function and its derivative. ``x`` has the result's shape."""
@@ -85,6 +87,18 @@ def expm1(x: Numeric) -> Array:
 
 def _expm1_tangent(_: Array, inputs: Sequence[Array], tangents: dict[int, Array]) -> Array:
     return tangents[0] * jnp.exp(inputs[0])
+
+
+def amplified(loss: Array, q: Array) -> Array:
+    """Return log(1 - q + q · e^loss), to a few roundings, for q in (0, 1] and a finite loss."""
+    huge = loss > _STEEPEST
+    change = q * expm1(xp.where(huge, 0.0, loss))
+    steep = change < -0.5  # 1 + change would cancel, and 1 - q is exact
+    far = xp.where(steep, loss, 0.0)
+    low = xp.where(far < -_STEEPEST, -_STEEPEST, far)
+    fallen = xp.log(1 - q + q * xp.exp(low)) + xp.where(q == 1, far - low, 0.0)
+    value = xp.where(steep, fallen, xp.log1p(xp.where(steep, 0.0, change)))
+    return xp.where(huge, xp.logaddexp(loss + xp.log(q), 0.0), value)
 
 
 def inverse_power_of_two(x: Array) -> Array:

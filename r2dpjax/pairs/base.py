@@ -7,7 +7,7 @@ import abc
 import functools
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from jax import Array
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.roots import find_peak, find_root, implicit
 from r2dpjax.pairs import renyi
+from r2dpjax.pairs.inscribed import inscribed, rounded_down
+from r2dpjax.pairs.pieces import Detail, Pieces, Stack, times
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
 from r2dpjax.runtime.arrays import (
@@ -101,9 +103,24 @@ class Pair(eqx.Module):
     has_wide_renyi: ClassVar[bool] = False
     """Whether `renyi` needs so much memory that a batch is taken one member at a time."""
 
+    table_kind: ClassVar[Literal["listed", "dots"] | None] = None
+    """What `loss_table` is, if the pair is known exactly: a list of its very losses, or a table
+    whose δ is exact at each of its own. `lower_table` follows from either."""
+
+    has_coarse_table: ClassVar[bool] = False
+    """Whether `loss_table` takes a ``fineness`` below 1, and a batch of dozens costs little."""
+
+    has_costly_renyi: ClassVar[bool] = False
+    """Whether the Rényi route takes longer than composing the tables does."""
+
+    is_long: ClassVar[bool] = False
+    """Whether `loss_pieces` gives so many tables that they are coarse."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         own, is_users = dict(vars(cls)), not is_library_class(cls)
+        if is_users:  # it may have changed what its parent knew
+            cls.table_kind, cls.has_coarse_table = None, False
         for name in own.keys() & _NUMERIC_METHODS:  # float64 even in a direct call
             setattr(cls, name, float64(in_jax(own[name]) if is_users else own[name]))
         if is_users and "swapped" in own:
@@ -215,7 +232,43 @@ class Pair(eqx.Module):
         negligible, other = xp.exp(log_negligible), self.swapped()
         top = span(self, negligible)
         tops = top, top if other is self else span(other, negligible)
-        return connect_the_dots(self, tops, TABLE_DOTS * fineness)
+        return connect_the_dots(self, tops, int(TABLE_DOTS * fineness))
+
+    @property
+    def has_tight_table(self) -> bool:
+        """Whether the tables say all that `renyi` does, so that it gives no lower ε."""
+        return self.table_kind is not None
+
+    def lower_table(self, detail: Detail) -> LossTable:
+        """Return a finite pair that this one dominates, but for rounding."""
+        if self.table_kind is None:
+            raise TypeError(
+                "a lower bound needs the mechanism's own worst outputs, and only a guarantee is "
+                f"known of this one ({type(self).__name__}). r2.epsilon gives its upper bound."
+            )
+        if self.table_kind == "listed":
+            return self.loss_table()
+        infinite = self.infinite_mass(), self.swapped().infinite_mass()
+        return inscribed(
+            self.detailed_table(Detail(detail.log_negligible, 2 * detail.fineness)), infinite
+        )
+
+    def detailed_table(self, detail: Detail) -> LossTable:
+        """Return `loss_table`, or `lower_table` with its allowance for rounding."""
+        if detail.from_below:
+            return rounded_down(self.lower_table(detail))
+        return self.loss_table(detail.log_negligible, cast(int, detail.fineness))
+
+    def loss_pieces(self, count: Numeric, detail: Detail) -> Pieces:
+        """Tabulate the `factors` of ``count`` uses. All the members of a batch are composed."""
+        pieces = Pieces()
+        for pair, repeats in self.factors():
+            uses = times(count, repeats)
+            if pair.is_gaussian:  # its transform has a closed form
+                pieces = pieces.joined(Pieces(variance=xp.sum(2 * uses * pair.zcdp_bound())))
+            elif not (on_numpy() and np.all(uses == 0)):
+                pieces = pieces.joined(Pieces((Stack.of(pair.detailed_table(detail), uses),)))
+        return pieces
 
     def factors(self) -> list[Factor]:
         """Return independent uses of pairs which together dominate this one, for composition."""
@@ -397,30 +450,39 @@ def checked_root(
     return xp.where(xp.isnan(over), xp.nan, xp.where(inside & (over <= 0), moving, largest))
 
 
-def connect_the_dots(pair: Pair, tops: tuple[Array, Array], count: int) -> LossTable:
-    """Read δ at ``count`` even steps up to ``tops``, for the pair and for its swap.
+def connect_the_dots(
+    pair: Pair, tops: tuple[Array, Array], count: int, stretch: float = 0.0
+) -> LossTable:
+    """Read δ at ``count`` steps up to ``tops``, for the pair and for its swap.
+
+    The steps are even, or with a ``stretch`` they grow as cosh does from 0 to that.
 
     δ is convex in e^ε, so its chords lie above it, and they are the δ of a loss that sits on their
     ends. The mass at a dot is e^ε times the rise there of the slope in e^ε. This is
     connect-the-dots: Doroshenko, Ghazi, Kamath, Kumar and Manurangsi, arXiv 2207.04380.
     """
-    shares = leading(np.linspace(0.0, 1.0, count + 1), len(pair.batch_shape))
+    shares = np.linspace(0.0, 1.0, count + 1)
+    shares = np.sinh(stretch * shares) / np.sinh(stretch) if stretch else shares
+    shares = leading(shares, len(pair.batch_shape))
     ahead, behind = (xp.where(top > 0, top, 1.0) * shares for top in tops)
-    forward, backward = directed_delta(pair, ahead), directed_delta(pair.swapped(), behind)
+    forward, other = directed_delta(pair, ahead), pair.swapped()
+    backward = forward if other is pair and tops[0] is tops[1] else directed_delta(other, behind)
     ahead, behind, forward, backward = xp.broadcast_arrays(ahead, behind, forward, backward)
     distance = xp.maximum(forward[:1], backward[:1])  # δ(0) is the same in both directions
 
     def masses(losses: Array, deltas: Array) -> Array:
-        step, deltas = losses[1], xp.concatenate([distance, deltas[1:]])
-        slopes = xp.diff(deltas, axis=0, append=deltas[-1:]) / xp.expm1(-step)
-        return slopes[:-1] - xp.exp(-step) * slopes[1:]
+        steps = losses[-1] * (np.diff(shares, axis=0, append=2.0) if stretch else 1 / count)
+        deltas = xp.concatenate([distance, deltas[1:]])
+        slopes = xp.diff(deltas, axis=0, append=deltas[-1:]) / xp.expm1(-steps)
+        return slopes[:-1] - (xp.exp(-steps) * slopes)[1:]
 
     positive, negative = masses(ahead, forward), masses(behind, backward)
     placed = positive.sum(0) + (negative * xp.exp(-behind[1:])).sum(0)
     zero = 1 + FORMULA_ROUNDING - forward[-1:] - placed
     # Rounding can make a mass negative, and each one carries a few roundings of a slope, which
-    # is up to `count` times the δ that it stands for.
-    mass = xp.maximum(xp.concatenate([positive, zero, negative]), 0.0) * (1 + count * FEW_ULPS)
+    # is the δ that it stands for times up to as many steps as fit.
+    mass = xp.maximum(xp.concatenate([positive, zero, negative]), 0.0)
+    mass = mass * (1 + max(count, 1 / shares.flat[1]) * FEW_ULPS)
     loss = xp.concatenate([ahead[1:], ahead[:1], -behind[1:]])
     infinite = forward[-1], backward[-1]
     return LossTable.of(loss, log_or_minus_inf(mass), infinite, cuts_tails=True)

@@ -1,5 +1,7 @@
 """Two distributions on finitely many outputs."""
 
+from typing import ClassVar
+
 import numpy as np
 from jax import Array
 
@@ -42,6 +44,8 @@ class DiscretePair(Pair):
 
     p: Array
     q: Array
+
+    table_kind: ClassVar = "listed"
 
     def __init__(self, p: ArrayLike, q: ArrayLike) -> None:
         self.p, self.q = as_real("p", p), as_real("q", q)

@@ -1,5 +1,7 @@
 """Discrete Gaussian noise and its shift, after Canonne, Kamath and Steinke, arXiv 2004.00010."""
 
+from typing import ClassVar
+
 import numpy as np
 from jax import Array
 
@@ -32,6 +34,8 @@ class DiscreteGaussianPair(SymmetricPair):
 
     sigma: Array
     shift: Array
+
+    table_kind: ClassVar = "dots"
 
     @property
     def batch_shape(self) -> Shape:

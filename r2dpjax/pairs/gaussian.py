@@ -20,6 +20,9 @@ from r2dpjax.runtime.types import Numeric, Shape
 _TAIL_ROUNDING = 1e-12
 """Bounds the relative error of a normal tail or its inverse, whose argument enters squared."""
 
+_STRETCH = 2.2
+"""A coarse table spends its few losses near 0, where the probability is."""
+
 
 class GaussianPair(SymmetricPair):
     """The means lie ``shift`` standard deviations apart, as in ``shift``-Gaussian DP."""
@@ -27,6 +30,8 @@ class GaussianPair(SymmetricPair):
     shift: Array
 
     is_gaussian: ClassVar[bool] = True
+    table_kind: ClassVar = "dots"
+    has_coarse_table: ClassVar[bool] = True
 
     @property
     def batch_shape(self) -> Shape:
@@ -49,8 +54,9 @@ class GaussianPair(SymmetricPair):
 
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE, fineness: int = 1) -> LossTable:
         top = self.shift * (self.shift / 2 + xp.sqrt(-2 * log_negligible))
-        table = connect_the_dots(self, (top, top), TABLE_DOTS * fineness)
-        return table._replace(spacing=table.spacing + top / (TABLE_DOTS * fineness))
+        count = int(TABLE_DOTS * fineness)
+        table = connect_the_dots(self, (top, top), count, _STRETCH if fineness < 1 else 0.0)
+        return table._replace(spacing=table.spacing + top / count)
 
     def tradeoff(self, alpha: Array) -> Array:
         end = (alpha == 0) | (alpha == 1)

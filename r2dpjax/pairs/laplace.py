@@ -1,5 +1,6 @@
 """Laplace noise and its shift, on the reals and on the integers."""
 
+import functools
 from typing import ClassVar
 
 import numpy as np
@@ -8,7 +9,9 @@ from jax import Array
 from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1, log_sinhc
 from r2dpjax.pairs import renyi
-from r2dpjax.pairs.base import Pair, SymmetricPair, best_line, span
+from r2dpjax.pairs.base import SymmetricPair, best_line, span
+from r2dpjax.pairs.inscribed import inscribed
+from r2dpjax.pairs.pieces import Detail
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
 from r2dpjax.pairs.three_point import epsilon_below
@@ -28,6 +31,8 @@ class LaplacePair(SymmetricPair):
     loss: Array
 
     is_laplace: ClassVar[bool] = True
+    table_kind: ClassVar = "dots"
+    has_coarse_table: ClassVar[bool] = True
 
     @property
     def batch_shape(self) -> Shape:
@@ -66,6 +71,8 @@ class DiscreteLaplacePair(SymmetricPair):
     loss: Array
     shift: Array
 
+    table_kind: ClassVar = "dots"  # where it does not list its losses
+
     @property
     def batch_shape(self) -> Shape:
         return np.broadcast_shapes(np.shape(self.loss), np.shape(self.shift))
@@ -102,14 +109,18 @@ class DiscreteLaplacePair(SymmetricPair):
         return (1 + 10 * LOGARITHM_ROUNDING) * renyi.from_log_excess(t, log_excess)
 
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE, fineness: int = 1) -> LossTable:
+        dots = functools.partial(super().loss_table, log_negligible, fineness)
+        return either(self.shift <= 2 * _LISTED, self._listed, dots)
+
+    def lower_table(self, detail: Detail) -> LossTable:
+        dots = functools.partial(super().loss_table, detail.log_negligible, 2)
+        return either(self.shift <= 2 * _LISTED, self._listed, lambda: inscribed(dots(), (0, 0)))
+
+    def _listed(self) -> LossTable:
         rate, k = self.loss / self.shift, leading(np.arange(_LISTED + 1.0), len(self.batch_shape))
         log_mass = xp.where(k > 0, xp.log(-expm1(-rate)) - rate * k, 0.0)
         log_mass = log_mass - (xp.log1p(xp.exp(-rate)) + (2 * k == self.shift) * xp.log(2.0))
         log_mass = log_mass + stop_gradient(FEW_ULPS * (1 - log_mass))
         share = xp.where(k > 0, (1 + FEW_ULPS) * xp.maximum(self.shift - 2 * k, 0) / self.shift, 1)
         log_mass = xp.where(2 * k <= self.shift, log_mass, -xp.inf)
-        return either(
-            self.shift <= 2 * _LISTED,
-            lambda: LossTable.mirrored(self.loss * share, log_mass),
-            lambda: Pair.loss_table(self, log_negligible, fineness),
-        )
+        return LossTable.mirrored(self.loss * share, log_mass)

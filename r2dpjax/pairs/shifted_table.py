@@ -18,6 +18,7 @@ from r2dpjax.numerics.quadrature import leading
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs import renyi
 from r2dpjax.pairs.base import STEEPEST, SymmetricPair
+from r2dpjax.pairs.pieces import Detail
 from r2dpjax.pairs.rounding import FEW_ULPS, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
 from r2dpjax.runtime.arrays import (
@@ -91,6 +92,9 @@ class ShiftedTablePair(SymmetricPair):
         unimodal = (xp.diff(self.table.log_weights) <= 0).all(-1)
         dots = functools.partial(super().loss_table, log_negligible, fineness)
         return either(unimodal | (self.shifts == 1), self.largest_shift_table, dots)
+
+    def lower_table(self, detail: Detail) -> LossTable:
+        return self.largest_shift_table()
 
     def largest_shift_table(self) -> LossTable:
         """Return the losses of the largest shift alone."""

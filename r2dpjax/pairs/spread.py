@@ -1,19 +1,21 @@
 """Independent noise on every entry of a vector, over which a change can be spread."""
 
+import functools
 import math
 from typing import ClassVar, Protocol
 
 from jax import Array
 
 from r2dpjax.pairs.base import Factor, Pair, SymmetricPair
+from r2dpjax.pairs.batches.products import product_of
 from r2dpjax.pairs.change import Change
+from r2dpjax.pairs.pieces import Detail, Pieces, times
 from r2dpjax.pairs.product import product_table
 from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, either
 from r2dpjax.pairs.three_point import WorstCasePair
 from r2dpjax.runtime.arrays import (
     on_numpy,
-    stop_gradient,
     xp,
 )
 from r2dpjax.runtime.types import Numeric, Shape
@@ -26,13 +28,6 @@ class AdditiveNoise(Protocol):
     def batch_shape(self) -> Shape: ...
 
     def entry_pair(self, shift: Array) -> Pair: ...
-
-
-def times(count: Numeric, cost: Numeric) -> Array:
-    """Return count · cost, which is 0 if either is, even if the other is inf."""
-    infinite = xp.isinf(cost) | xp.isinf(count)  # kept out of the product and its gradient
-    product = xp.where(infinite, 0.0, count) * xp.where(infinite, 0.0, cost)
-    return xp.where(infinite & (count != 0) & (cost != 0), stop_gradient(count * cost), product)
 
 
 def any_infinite(total: Numeric, total_log_finite: Numeric) -> Array:
@@ -97,6 +92,23 @@ class SpreadPair(SymmetricPair):
             lambda: product_table(tables, *known, log_negligible, fineness),
         )
 
+    def loss_pieces(self, count: Numeric, detail: Detail) -> Pieces:
+        if not detail.from_below:
+            return super().loss_pieces(count, detail)
+        # Any one allowed change gives a lower bound.
+        each = (
+            pair.loss_pieces(times(count, entries), detail) for pair, entries in self._fullest()
+        )
+        return functools.reduce(Pieces.joined, each)
+
+    def lower_table(self, detail: Detail) -> LossTable:
+        return product_of(self.loss_pieces(1.0, detail), detail)
+
+    def _fullest(self) -> list[Factor]:
+        count, rest = self.change.fullest()
+        last = self.noise.entry_pair(xp.where(rest > 0, rest, self.change.linf))
+        return [(self._widest(), count), (last, xp.where(rest > 0, 1.0, 0.0))]
+
     def _worst_case(self) -> WorstCasePair:
         largest = self.largest_loss()
         bounded = largest < xp.inf
@@ -131,9 +143,7 @@ class FullestSplitPair(SpreadPair):
         return xp.asarray(sum(costs))
 
     def factors(self) -> list[Factor]:
-        count, rest = self.change.fullest()
-        last = self.noise.entry_pair(xp.where(rest > 0, rest, self.change.linf))
-        return [(self._widest(), count), (last, xp.where(rest > 0, 1.0, 0.0))]
+        return self._fullest()
 
     def can_spread(self) -> bool:
         return False

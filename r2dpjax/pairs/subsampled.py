@@ -17,11 +17,12 @@ from jax import Array
 from r2dpjax.numerics.discrete_normal import log_total
 from r2dpjax.numerics.mills import LOG_ROOT_TWO_PI
 from r2dpjax.numerics.quadrature import leading
-from r2dpjax.numerics.special import expm1, log_exprel
+from r2dpjax.numerics.special import amplified, expm1, log_exprel
 from r2dpjax.pairs import renyi
-from r2dpjax.pairs.base import STEEPEST, Pair, directed_delta, directed_epsilon
+from r2dpjax.pairs.base import Pair, directed_delta, directed_epsilon
 from r2dpjax.pairs.discrete_gaussian import DiscreteGaussianPair
 from r2dpjax.pairs.gaussian import GaussianPair
+from r2dpjax.pairs.pieces import Detail
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable, log_or_minus_inf
 from r2dpjax.runtime.arrays import (
@@ -46,18 +47,6 @@ _RULE_ERROR = 1e-11
 
 _SLICES = 32
 """The losses past a table's end are bounded in this many ranges."""
-
-
-def amplified(loss: Array, q: Array) -> Array:
-    """Return log(1 - q + q · e^loss), to a few roundings, for q in (0, 1] and a finite loss."""
-    huge = loss > STEEPEST
-    change = q * expm1(xp.where(huge, 0.0, loss))
-    steep = change < -0.5  # 1 + change would cancel, and 1 - q is exact
-    far = xp.where(steep, loss, 0.0)
-    low = xp.where(far < -STEEPEST, -STEEPEST, far)
-    fallen = xp.log(1 - q + q * xp.exp(low)) + xp.where(q == 1, far - low, 0.0)
-    value = xp.where(steep, fallen, xp.log1p(xp.where(steep, 0.0, change)))
-    return xp.where(huge, xp.logaddexp(loss + xp.log(q), 0.0), value)
 
 
 def _raised(x: Array) -> Array:
@@ -107,6 +96,18 @@ class SubsampledPair(Pair):
     @property
     def has_tight_delta(self) -> bool:  # type: ignore[override]
         return self.base.has_tight_delta
+
+    @property
+    def has_tight_table(self) -> bool:
+        return self.base.has_tight_table
+
+    @property
+    def has_coarse_table(self) -> bool:  # type: ignore[override]
+        return self.base.has_coarse_table
+
+    @property
+    def has_costly_renyi(self) -> bool:  # type: ignore[override]
+        return self.base.has_costly_renyi
 
     @property
     def batch_shape(self) -> Shape:
@@ -163,6 +164,9 @@ class SubsampledPair(Pair):
 
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE, fineness: int = 1) -> LossTable:
         return self._from_table(self.base.loss_table(log_negligible, fineness))
+
+    def lower_table(self, detail: Detail) -> LossTable:
+        return self._from_table(self.base.detailed_table(detail))
 
     def renyi(self, t: Array) -> Array:
         unsampled = self.base.loss_table() if self.base_table is None else self.base_table

@@ -17,6 +17,9 @@ from r2dpjax.runtime.types import Numeric, Shape
 LOG_NEGLIGIBLE = -92.0
 """A table follows an unbounded loss to this log-probability, 1e-40, unless it is told otherwise."""
 
+_SUM_ROUNDING = 1e-12
+"""Bounds the relative error of a sum over a table's thousands of outputs."""
+
 
 class LossTable(NamedTuple):
     """Outputs along a first axis, which reveal at least as much as the pair that they stand for.
@@ -62,6 +65,13 @@ class LossTable(NamedTuple):
     def log_mass(self) -> Array:
         """Each output's log-probability under P."""
         return self.log_weight + xp.where(self.loss < 0, self.loss, 0.0)
+
+    def delta(self, epsilon: Array) -> Array:
+        """Return δ at each ε, rounded up. Memory grows with the outputs times the ε."""
+        ndim = max(np.ndim(epsilon), self.loss.ndim - 1)
+        loss, log_mass = leading(self.loss, ndim), leading(self.log_mass, ndim)
+        gain = xp.exp(log_mass) * -xp.expm1(xp.minimum(epsilon - loss, 0.0))
+        return (1 + _SUM_ROUNDING) * (gain.sum(0) + self.infinite)
 
     def swapped(self) -> "LossTable":
         """Return the table of the pair (Q, P)."""

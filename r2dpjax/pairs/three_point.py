@@ -1,5 +1,7 @@
 """A privacy loss with three values, and the worst cases of a guarantee that are built from it."""
 
+from typing import ClassVar
+
 import numpy as np
 from jax import Array
 
@@ -21,6 +23,8 @@ class ThreePointPair(SymmetricPair):
 
     mass: Array
     loss: Array
+
+    table_kind: ClassVar = "listed"
 
     @classmethod
     def worst(cls, epsilon: Array) -> "ThreePointPair":
@@ -67,6 +71,8 @@ class WorstCasePair(SymmetricPair):
 
     loss: Array
     mass: Array
+
+    table_kind: ClassVar = "listed"
 
     def largest_loss(self) -> Array:
         return self.loss

@@ -98,6 +98,11 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T
     return state
 
 
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """Do as `jax.checkpoint`: reverse mode runs the function again, and keeps none of its work."""
+    return function if on_numpy() else jax.checkpoint(function)
+
+
 def iterates(step: Callable[[Any], Any], first: Any, count: int) -> jax.Array:
     """Stack ``first``, ``step(first)`` and so on, ``count`` arrays in all."""
     if not on_numpy():

@@ -82,6 +82,11 @@ def magnitude_rule(name: str, value: Array | float, limit: float, event_ndim: in
     return Rule(name, value, holds.all(tuple(range(-event_ndim, 0))), allowed)
 
 
+def whole_rule(name: str, value: Array) -> Rule:
+    """Require whole numbers."""
+    return Rule(name, value, value == value.round(), "a whole number")
+
+
 def as_real(name: str, value: ArrayLike) -> Array:
     """Widen to float64: a tracer stays one, and anything else becomes read-only NumPy."""
     if is_traced(value):
@@ -143,6 +148,9 @@ class Checked(eqx.Module):
     former_names: ClassVar[Mapping[str, str]] = {}
     """Maps a hook's name in version 0.1 to its name now. A subclass may define or call either."""
 
+    steps_ndim: ClassVar[int] = 0
+    """So many last batch axes of the `Checked` objects in its fields are no batch of its own."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for former, name in cls.former_names.items():
@@ -187,8 +195,15 @@ def validate(tree: object) -> Mask:
     for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Checked)):
         if isinstance(node, Checked):
             valid = valid & enforce(node.rules())
-            valid = valid & validate([getattr(node, f.name) for f in dataclasses.fields(node)])
+            inner = validate([getattr(node, f.name) for f in dataclasses.fields(node)])
+            valid = valid & all_along_last(inner, node.steps_ndim)
     return valid
+
+
+def all_along_last(holds: Mask, ndim: int) -> Mask:
+    """Reduce a mask over its last ``ndim`` axes, or as many of them as it has."""
+    axes = tuple(range(-min(ndim, np.ndim(holds)), 0))
+    return cast(Any, holds).all(axes) if axes else holds
 
 
 def check_type(name: str, value: Any, kind: type | tuple[type, ...], example: str) -> None:

@@ -55,6 +55,21 @@ def _if_needed(function: Callable[[Any], T], argument: Any, needed: Mask) -> T:
     )
 
 
+def _on_arrays(problem: T) -> tuple[list[Array], Callable[[Sequence[Array]], T]]:
+    """Return a pytree's arrays, and a function that puts others in their places."""
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    return leaves, lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+
+
+def frozen_in_turn(solve: Callable[[T], Array], problem: T) -> Array:
+    """Return what ``solve`` finds, with no derivatives. It may not close over a traced value."""
+    if on_numpy():
+        return solve(problem)
+    leaves, rebuilt = _on_arrays(frozen(problem))
+    return _if_needed(lambda leaves: solve(rebuilt(leaves)), leaves, True)
+
+
 def solve_in_turn(
     solve: Callable[[T], tuple[Array, Any]],
     linear: Callable[[T, Any], Array],
@@ -69,12 +84,7 @@ def solve_in_turn(
     """
     if on_numpy():
         return solve(problem)[0] if needed else xp.zeros(())
-    arrays, rest = eqx.partition(problem, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    def rebuilt(leaves: Sequence[Array]) -> T:
-        return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-
+    leaves, rebuilt = _on_arrays(problem)
     value, found = _if_needed(lambda leaves: solve(rebuilt(leaves)), frozen(leaves), needed)
     found_leaves, found_structure = jax.tree.flatten(found)
     count = len(leaves)

@@ -55,6 +55,7 @@ own is near 0, which would need a very long period."""
 _STEEPEST = 1e11
 """The largest tilt, in units of the losses' size. A steeper one would only resolve rounding."""
 
+_ROUGH_TILTS = np.geomspace(1e-3, 1e4, 36)  # in units of the losses' size
 _LEAST_SIZE = 1e-100
 _BISECTIONS = 24
 
@@ -80,15 +81,16 @@ def needs_another_plan(losses: Losses, plan: CutContour, estimate: Array, epsilo
     """
     wrapped = (estimate - epsilon) * plan.contour.tilt > _ESTIMATE_EXCESS
     blurred = xp.sqrt(plan.contour.added_variance) > _VISIBLE_SMOOTHING * epsilon
-    return wrapped | (blurred & (_HEADROOM * epsilon + _sizes(losses)[0] < plan.ceiling / 2))
+    return wrapped | (blurred & (_HEADROOM * epsilon + sizes(losses)[0] < plan.ceiling / 2))
 
 
-def _sizes(losses: Losses) -> tuple[Array, Array]:
+def sizes(losses: Losses) -> tuple[Array, Array]:
     """Return how far below 0 the sum is at all likely to fall, and how large it can be."""
 
-    def of_term(term: Term) -> Array:
+    def of_term(term: Term) -> tuple[Array, ...]:
         loss = xp.where(term.log_mass > -xp.inf, term.loss, 0.0)
-        return term.repeats * xp.stack([xp.exp(term.log_mass) @ loss**2, -loss.min(), loss.max()])
+        each = xp.vecdot(xp.exp(term.log_mass), loss**2), -loss.min(-1), loss.max(-1)
+        return tuple(term.repeats * x for x in each)
 
     square, lowest, highest = losses.add_up(of_term)
     fall = xp.minimum(4 * xp.sqrt(square), lowest) + 4 * xp.sqrt(losses.variance)
@@ -98,7 +100,7 @@ def _sizes(losses: Losses) -> tuple[Array, Array]:
 
 
 def _best_tilt(losses: Losses, residual: Callable[[Array, Tilted], Array], guess: Array) -> Array:
-    steepest = xp.log(_STEEPEST / _sizes(losses)[1])
+    steepest = xp.log(_STEEPEST / sizes(losses)[1])
 
     def of_log(log_tilt: Array) -> Array:
         value = residual(xp.exp(log_tilt), losses.tilted(xp.exp(log_tilt)))
@@ -113,14 +115,34 @@ def _renyi(losses: Losses, tilt: Array) -> Array:
     return tilted.mean - tilted.divergence / tilt
 
 
+def renyi_at(losses: Losses, tilts: Array) -> Array:
+    """Return log E[e^(tilt · S); S finite]/tilt at each of some positive tilts."""
+    return map_rows(functools.partial(_renyi, losses), tilts, at_once=True)
+
+
+def chernoff_epsilon(losses: Losses, delta: Numeric) -> Array:
+    """Return a rough ε past which the finite losses add less than ``delta`` to δ."""
+    tilts = _ROUGH_TILTS / sizes(losses)[0]
+    found = epsilon_at_order(tilts, renyi_at(losses, tilts), xp.log(delta)).min()
+    return xp.clip(found, _LEAST_SIZE, xp.maximum(losses.largest(), _LEAST_SIZE))
+
+
+def wrap_around(losses: Losses, contour: Contour, epsilons: Array) -> Array:
+    """Bound what sampling the transform adds to δ at each ε: a geometric series on either side."""
+    tilts = contour.tilt * _OTHER_TILTS
+    log_bounds = log_delta_at_order(tilts, renyi_at(losses, tilts), epsilons[:, None])
+    falls = contour.period * xp.abs(tilts - contour.tilt)
+    sums = xp.exp(log_bounds - falls) / -xp.expm1(-falls)
+    return sums[:, _OTHER_TILTS < 1].min(1) + sums[:, _OTHER_TILTS > 1].min(1)
+
+
 def _contour(losses: Losses, tilt: Array, epsilon: Array, doubt: Numeric, single: Array) -> Contour:
     """Return the shortest period with little wrap-around, and the smoothing that it needs.
 
     δ will be read up to ``doubt`` below ``epsilon``, where no one loss above ``single`` matters.
     """
     tilts = tilt * np.append(_OTHER_TILTS, 1.0)
-    renyi = map_rows(functools.partial(_renyi, losses), tilts, at_once=True)
-    bounds = log_delta_at_order(tilts, renyi, epsilon)
+    bounds = log_delta_at_order(tilts, renyi_at(losses, tilts), epsilon)
     # The wrap-around from either side is at most the Chernoff bound at another tilt on that side,
     # times e^(-period · |the difference of the tilts|).
     reach = (xp.maximum(bounds[:-1] - bounds[-1], 0.0) - _LOG_WRAP_AROUND) / abs(tilts[:-1] - tilt)
@@ -148,7 +170,7 @@ def plan_for_delta(losses: Losses, epsilon: Array) -> CutContour:
     A loss that takes the sum past ε whatever the others are can be cut at no cost. Without the
     cut, the rare large losses of a subsampled step would take over the tilted distribution.
     """
-    fall = _sizes(losses)[0]
+    fall = sizes(losses)[0]
     ceiling = _HEADROOM * epsilon + fall
     losses = losses.cut_at(ceiling)
 
@@ -161,14 +183,14 @@ def plan_for_epsilon(losses: Losses, delta: Array, known: Array) -> tuple[CutCon
 
     The estimate is Chernoff's bound, or an ε that is ``known`` to hold already, which may be inf.
     """
-    fall, largest = _sizes(losses)
+    fall, largest = sizes(losses)
     spare, is_first = delta - losses.infinite(), known == xp.inf
     known = xp.where(is_first, 0.0, known)
 
     def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = xp.sqrt(ends[0]) * xp.sqrt(ends[1])
         moved = losses.add_up(
-            lambda x: x.repeats * xp.exp(x.log_mass) @ xp.clip(x.loss - middle, 0.0, 1.0)
+            lambda x: x.repeats * xp.vecdot(xp.exp(x.log_mass), xp.clip(x.loss - middle, 0.0, 1.0))
         )
         fits = moved < spare / 2
         return xp.where(fits, ends[0], middle), xp.where(fits, middle, ends[1])

@@ -98,23 +98,24 @@ def _next_pass(losses: Losses, delta: Array, last: _Passes) -> _Passes:
     return _Passes(last.done + 1, xp.where(better, epsilon, last.epsilon), plan, in_doubt)
 
 
+def directed_epsilon(losses: Losses, delta: Array) -> tuple[Array, CutContour]:
+    """Return `find_epsilon`'s number for the losses of one direction, and the plan that gave it."""
+    one, infinite = xp.ones(()), xp.full((), xp.inf)
+    no_plan = CutContour(infinite, Contour(one, one, one))
+    some = delta >= SMALLEST  # a table may have lost smaller probabilities
+    free = some & (losses.distance() <= delta)
+    end = while_loop(
+        lambda passes: passes.in_doubt & (passes.done < _MOST_PASSES),
+        functools.partial(_next_pass, losses, delta),
+        _Passes(xp.zeros(()), xp.where(free, 0.0, infinite), no_plan, ~free),
+    )
+    only_infinite = some & (end.epsilon == xp.inf) & (delta >= losses.infinite())
+    return xp.where(only_infinite, losses.largest(), end.epsilon), end.plan
+
+
 def find_epsilon(losses: Losses, delta: Array) -> Answer:
     """Return an ε that holds at ``delta``: inf if this method cannot give one."""
-
-    def directed(losses: Losses, delta: Array) -> tuple[Array, CutContour]:
-        one, infinite = xp.ones(()), xp.full((), xp.inf)
-        no_plan = CutContour(infinite, Contour(one, one, one))
-        some = delta >= SMALLEST  # a table may have lost smaller probabilities
-        free = some & (losses.distance() <= delta)
-        end = while_loop(
-            lambda passes: passes.in_doubt & (passes.done < _MOST_PASSES),
-            functools.partial(_next_pass, losses, delta),
-            _Passes(xp.zeros(()), xp.where(free, 0.0, infinite), no_plan, ~free),
-        )
-        only_infinite = some & (end.epsilon == xp.inf) & (delta >= losses.infinite())
-        return xp.where(only_infinite, losses.largest(), end.epsilon), end.plan
-
-    return _worse(directed, losses, delta)
+    return _worse(directed_epsilon, losses, delta)
 
 
 def linear_epsilon(losses: Losses, delta: Array, answer: Answer) -> Array:

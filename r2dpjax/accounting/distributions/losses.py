@@ -11,10 +11,11 @@ from jax import Array
 from jaxtyping import Float
 
 from r2dpjax.numerics.special import expm1
+from r2dpjax.pairs.pieces import Stack, times
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
-from r2dpjax.pairs.spread import any_infinite, times
-from r2dpjax.pairs.table import LossTable
+from r2dpjax.pairs.spread import any_infinite
 from r2dpjax.runtime.arrays import (
+    on_numpy,
     row_of,
     stop_gradient,
     xp,
@@ -40,17 +41,19 @@ class Term(NamedTuple):
     repeats: Float[Array, "*stack"]
 
     def largest(self) -> Array:
-        """Return a single loss's largest finite value, or 0 if that is more."""
-        return xp.maximum(xp.where(self.log_mass == -xp.inf, 0.0, self.loss).max(), 0.0)
+        """Return each loss's largest finite value, or 0 if that is more."""
+        return xp.maximum(xp.where(self.log_mass == -xp.inf, 0.0, self.loss).max(-1), 0.0)
 
     def tilted(self, tilt: Array) -> Tilted:
-        """Tilt a single loss. Both results keep their accuracy under a tilt of any steepness."""
+        """Tilt each loss. Both results keep their accuracy under a tilt of any steepness."""
         top = self.largest()
-        below = xp.minimum(self.loss - top, 0.0)
+        below = xp.minimum(self.loss - top[..., None], 0.0)
         logs = self.log_mass + tilt * below
-        mass = xp.exp(logs - logs.max())
-        mean = mass @ below / mass.sum()
-        return Tilted(top + mean, tilt * mean - logs.max() - xp.log(mass.sum()))
+        peak = logs.max(-1)
+        mass = xp.exp(logs - peak[..., None])
+        total = mass.sum(-1)
+        mean = xp.vecdot(mass, below) / total
+        return Tilted(top + mean, tilt * mean - peak - xp.log(total))
 
     def cut_at(self, ceiling: Array) -> "Term":
         """Split each loss above the ceiling between it and infinity, as connect-the-dots does.
@@ -78,12 +81,17 @@ class Losses(NamedTuple):
     variance: Array
 
     def add_up(self, function: Callable[[Term], T]) -> T:
-        """Sum a function of a single loss. Memory does not grow with their number."""
+        """Sum a function of a single loss, which NumPy applies to a whole stack at once.
+
+        Memory does not grow with their number: NumPy's stacks are short, and JAX's are scanned.
+        """
 
         def of_stack(stack: Term) -> T:
             first = row_of(stack, 0)
             if len(stack.repeats) == 1:
                 return function(first)
+            if on_numpy():
+                return jax.tree.map(lambda x: x.sum(0), function(stack))
 
             @jax.checkpoint
             def add(total: T, term: Term) -> tuple[T, None]:
@@ -128,9 +136,15 @@ class FineLosses(Losses):
     __slots__ = ()
 
 
-def as_term(table: LossTable, count: Array) -> Term:
-    """Return ``count`` uses of a single pair's table, each loss rounded up past any underflow."""
+class CoarseLosses(Losses):
+    """The same for a long schedule, whose smooth sum needs fewer frequencies."""
+
+    __slots__ = ()
+
+
+def as_term(stack: Stack) -> Term:
+    """Return the uses of some tables, with each loss rounded up past any underflow."""
     # A loss that is never used must not sway the choice of a contour.
-    spacing = stop_gradient(xp.where(count > 0, table.spacing, 0.0))
-    loss = table.loss + stop_gradient(FORMULA_ROUNDING * xp.abs(table.loss) + SMALLEST)
-    return Term(loss, table.log_mass, table.infinite, spacing, count)
+    spacing = stop_gradient(xp.where(stack.count[:, None] > 0, stack.spacing, 0.0))
+    loss = stack.loss + stop_gradient(FORMULA_ROUNDING * xp.abs(stack.loss) + SMALLEST)
+    return Term(loss, stack.table().log_mass.T, stack.infinite, spacing, stack.count)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Complex
 
-from r2dpjax.accounting.distributions.losses import FineLosses, Losses, Term
+from r2dpjax.accounting.distributions.losses import CoarseLosses, FineLosses, Losses, Term
 from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.runtime.arrays import (
     as_complex,
@@ -26,7 +26,7 @@ from r2dpjax.runtime.arrays import (
     xp,
 )
 
-_SIDE, _FINE_SIDE, _FINEST_SIDE = 64, 256, 1280
+_COARSE_SIDE, _SIDE, _FINE_SIDE, _FINEST_SIDE = 32, 64, 256, 1280
 """The number of frequencies is the square of one of these."""
 
 _FEW_OUTPUTS, _FEWEST_OUTPUTS = 64, 5
@@ -58,6 +58,8 @@ class Spectrum(NamedTuple):
 
 def _side(losses: Losses) -> int:
     outputs = sum(term.loss.size for term in losses.terms)
+    if isinstance(losses, CoarseLosses):
+        return _COARSE_SIDE
     if isinstance(losses, FineLosses):
         return _FINEST_SIDE if outputs <= _FEWEST_OUTPUTS else _FINE_SIDE
     return _FINE_SIDE if outputs <= _FEW_OUTPUTS else _SIDE
@@ -89,11 +91,11 @@ def _transform_less_one(mass: Array, angle: Array, side: int) -> Array:
     one = xp.ones_like(mass)[None]
     left = xp.concatenate([rows.real, rows.imag, one])
     right = xp.concatenate([columns.real, columns.imag, one]) * mass
-    sums = left @ right.T
-    with_u = as_complex(sums[:side], sums[side:-1])
-    real = with_u[:, : half + 1] + sums[-1, : half + 1] + with_u[:, -1:]
-    imaginary = 1j * (with_u[:, half + 1 : -1] + sums[-1, half + 1 : -1])
-    return xp.concatenate([(real - imaginary)[:, :0:-1], (real + imaginary)[:, :-1]], axis=1)
+    sums = xp.moveaxis(left, 0, -2) @ xp.moveaxis(right, 0, -1)
+    with_u, alone = as_complex(sums[..., :side, :], sums[..., side:-1, :]), sums[..., -1:, :]
+    real = with_u[..., : half + 1] + alone[..., : half + 1] + with_u[..., -1:]
+    imaginary = 1j * (with_u[..., half + 1 : -1] + alone[..., half + 1 : -1])
+    return xp.concatenate([(real - imaginary)[..., :0:-1], (real + imaginary)[..., :-1]], axis=-1)
 
 
 class _LogTransform(NamedTuple):
@@ -107,22 +109,22 @@ class _LogTransform(NamedTuple):
 
 
 def _log_transform(term: Term, contour: Contour, side: int) -> _LogTransform:
-    """Tilt a single loss, centre it on its mean, and raise its transform to its count."""
+    """Tilt each loss, centre it on its mean, and raise its transform to its count."""
     step = 2 * math.pi / contour.period
     centre = stop_gradient(term.tilted(contour.tilt).mean)
-    loss = term.loss - centre
+    loss = term.loss - centre[..., None]
     logs = term.log_mass + contour.tilt * loss
     size = xp.where(logs > -xp.inf, xp.abs(term.log_mass) + contour.tilt * xp.abs(loss), 0.0)
     logs = logs + stop_gradient(FEW_ULPS * (1 + size))
     # The masses add up to a little under 1, and the transform puts the rest at the centre.
-    rounding = _SUM_ROUNDING * (len(loss) + 1000)
-    level = xp.logsumexp(logs) + rounding
-    mass = xp.exp(logs - level)
+    rounding = _SUM_ROUNDING * (loss.shape[-1] + 1000)
+    level = xp.logsumexp(logs, axis=-1) + rounding
+    mass = xp.exp(logs - level[..., None])
     change = _transform_less_one(mass, step * loss, side)
 
     # Each of its terms is at most a few times ω · |loss|, and so is that term's rounding error.
     frequency = step * xp.abs(xp.add(*_indices(side)))
-    error = stop_gradient(4 * rounding * frequency * (mass @ xp.abs(loss)))
+    error = stop_gradient(4 * rounding * frequency * xp.vecdot(mass, xp.abs(loss))[..., None, None])
     near = xp.abs(stop_gradient(change)) < 0.5
     small, large = xp.where(near, change, 0.0), xp.where(near, 1.0, 1 + change)
     squares = small.real * (2 + small.real) + small.imag**2, large.real**2 + large.imag**2 + 1e-200
@@ -130,8 +132,8 @@ def _log_transform(term: Term, contour: Contour, side: int) -> _LogTransform:
     log_error = xp.log1p(error * xp.exp(-stop_gradient(log_size)))
     phase = xp.arctan2(change.imag, xp.where(change == -1, 1.0, 1 + change.real))
     centre = centre + FEW_ULPS * xp.abs(centre)
-    parts = level, centre, log_size, phase, log_error
-    return _LogTransform(*(term.repeats * part for part in parts))
+    sampled = (term.repeats[..., None, None] * x for x in (log_size, phase, log_error))
+    return _LogTransform(term.repeats * level, term.repeats * centre, *sampled)
 
 
 def spectrum(losses: Losses, contour: Contour) -> Spectrum:
@@ -164,11 +166,12 @@ def spectrum(losses: Losses, contour: Contour) -> Spectrum:
 
 
 def log_finite_delta(spectrum: Spectrum, epsilon: Array) -> Array:
-    """Bound log E[max(0, 1 - e^(ε - S)); S finite] from above, at any ε."""
+    """Bound log E[max(0, 1 - e^(ε - S)); S finite] from above, at any ε or array of them."""
     distance = epsilon - spectrum.centre
     angle = -2 * math.pi / spectrum.contour.period * distance
-    rows, columns = (xp.exp(1j * angle * index) for index in _indices(len(spectrum.terms)))
-    total = ((spectrum.terms * columns).sum(1) * rows[:, 0]).real.sum()
+    turn = 1j * xp.asarray(angle)[..., None]
+    rows, columns = (xp.exp(turn * index.ravel()) for index in _indices(len(spectrum.terms)))
+    total = ((rows @ spectrum.terms) * columns).real.sum(-1)
     error = spectrum.error + spectrum.phase_error * stop_gradient(xp.abs(distance))
     exponent = spectrum.log_scale - spectrum.contour.tilt * distance
     size = xp.abs(spectrum.log_scale) + spectrum.contour.tilt * xp.abs(distance)

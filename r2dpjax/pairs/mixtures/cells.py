@@ -168,3 +168,17 @@ def mixture_table(pair: ShiftPair, log_negligible: Numeric, fineness: int) -> Lo
     parts = (log_both + log_or_minus_inf(share) for share in (1 - up, up))
     log_mass = rows(next(parts), next(parts), log_rest) + log_sigmoid(loss)
     return LossTable.mirrored(loss, log_mass, infinite, cuts_tails=not pair.log_convex)
+
+
+def merged_table(pair: ShiftPair, log_negligible: Numeric) -> LossTable:
+    """Describe the pairs from below, by telling only which cell an output lies in."""
+    cells = _measure(pair, _choose_edges(pair, log_negligible, _CELLS))
+    scale_p, least_p, _ = _cell_mass(cells, 0, pair.loss_rounding)
+    scale_q, least_q, most_q = _cell_mass(cells, 1, pair.loss_rounding)
+    log_p, log_q = scale_p + log_or_minus_inf(least_p), scale_q + log_or_minus_inf(least_q)
+    # The cell's loss is no lower than either bound, and a weaker randomized response is dominated.
+    least_loss = cells.low - 4 * pair.loss_rounding * (1 + cells.low)
+    loss = jnp.maximum(jnp.fmax(log_p - scale_q - jnp.log(most_q), least_loss), 0.0)
+    loss = jnp.minimum(loss, cells.high)
+    log_mass = jnp.logaddexp(log_p, log_q) + log_sigmoid(loss)
+    return LossTable.mirrored(*(x.reshape(-1, *x.shape[2:]) for x in (loss, log_mass)))

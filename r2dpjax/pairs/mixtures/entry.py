@@ -16,9 +16,10 @@ from r2dpjax.pairs import renyi
 from r2dpjax.pairs.base import approximate_root, checked_root
 from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.mixtures import integral
-from r2dpjax.pairs.mixtures.cells import mixture_table
+from r2dpjax.pairs.mixtures.cells import merged_table, mixture_table
 from r2dpjax.pairs.mixtures.integral import Integrand, Panels
 from r2dpjax.pairs.mixtures.shifted import ShiftPair
+from r2dpjax.pairs.pieces import Detail
 from r2dpjax.pairs.rounding import LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LOG_NEGLIGIBLE, LossTable
 from r2dpjax.pairs.three_point import ThreePointPair
@@ -55,6 +56,10 @@ class MixturePair(ShiftPair):
     @in_jax
     def loss_table(self, log_negligible: Numeric = LOG_NEGLIGIBLE, fineness: int = 1) -> LossTable:
         return mixture_table(self, log_negligible, fineness)
+
+    @in_jax
+    def lower_table(self, detail: Detail) -> LossTable:
+        return merged_table(self, detail.log_negligible)
 
     @in_jax
     def delta(self, epsilon: Array) -> Array:
