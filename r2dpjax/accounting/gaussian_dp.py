@@ -8,7 +8,7 @@ from r2dpjax.accounting.members import solve_members
 from r2dpjax.accounting.profile import is_one_exact_use, profile_of
 from r2dpjax.accounting.tradeoff_curve import delta_of_run
 from r2dpjax.accounting.uses import Uses, batch_shape_of
-from r2dpjax.pairs.rounding import FEW_ULPS, SMALLEST, refuse_nan
+from r2dpjax.pairs.rounding import FEW_ULPS, refuse_nan
 from r2dpjax.runtime.arrays import xp
 from r2dpjax.runtime.checks import Interval, check, nan_unless, validate
 from r2dpjax.runtime.derivatives import (
@@ -25,6 +25,9 @@ _FLOORS = Interval(1e-18, 0.5, "[)")
 _DEPTH = 1e-6
 """The profile is followed to this share of the floor, where a test's rate is well below that."""
 
+_SHARES = np.linspace(0.0, 1.0, 1025) ** 1.5
+"""The rates at which the lowest line is sought, as shares of the way to the floor in logarithms."""
+
 _QUANTILE_ROUNDING = 1e-13
 
 
@@ -38,23 +41,29 @@ def _largest_distance(problem: tuple[Uses, bool, Array]) -> Array:
 
     The curve is its own mirror image, so the half with the smaller false-positive rate is enough.
     There a test's power is at most δ + e^ε · α at every ε. A Gaussian curve that is above such a
-    line at both ends of a range is above it throughout, so only the lines' crossings are checked.
+    line at both ends of a range is above it throughout, so it is enough to check the lowest line
+    at each of many rates, there and where it crosses the next.
     """
     uses, once, floor = problem
     profile = profile_of(uses, once, floor * _DEPTH)
     epsilons, deltas = profile.sampled()
     slopes, middle = xp.exp(epsilons), (1 - deltas[0]) / 2
-    crossings = -xp.diff(deltas) / xp.maximum(slopes[:-1] * xp.expm1(xp.diff(epsilons)), SMALLEST)
-    ends = xp.concatenate([middle[None], crossings, xp.zeros(1)])
-    # Made to fall, the crossings give each line one range, and together those cover every rate.
-    ends = xp.maximum(xp.minimum.accumulate(ends), floor)
-    alpha = xp.stack([ends[:-1], ends[1:]])
-    distances = xp.where(ends[:-1] > floor, _distance(alpha, deltas + slopes * alpha), -xp.inf)
-    side, best = xp.unravel_index(distances.argmax(), distances.shape)
+    rates = middle * (floor / xp.maximum(middle, floor)) ** _SHARES
+    lowest = (deltas + slopes * rates[:, None]).argmin(1)
+    before, after = lowest[:-1], lowest[1:]
+    steeper = slopes[before] * xp.expm1(epsilons[after] - epsilons[before])
+    crossings = (deltas[before] - deltas[after]) / xp.where(steeper > 0, steeper, xp.inf)
+    crossings = xp.clip(crossings, rates[1:], rates[:-1])
+    alpha, lines = (
+        xp.concatenate([rates, crossings, crossings]),
+        xp.concatenate([lowest, before, after]),
+    )
+    distances = _distance(alpha, deltas[lines] + slopes[lines] * alpha)
     mu = xp.where(middle > floor, xp.maximum(distances.max(), 0.0), xp.inf)
 
-    # The tangent at the deciding rate lies between this line and the one that it crosses there.
-    rate, near = alpha[side, best], xp.clip(best, 1, len(epsilons) - 2) + np.arange(-1, 2)
+    # A parabola through the lines around the deciding one finds the tangent at that rate.
+    rate, best = alpha[distances.argmax()], lines[distances.argmax()]
+    near = xp.clip(best, 1, len(epsilons) - 2) + np.arange(-1, 2)
     (a, b, c), (x, y, z) = epsilons[near], deltas[near] + slopes[near] * rate
     left, right = (y - x) / (b - a), (z - y) / (c - b)
     bend = (right - left) / (c - a)

@@ -19,9 +19,10 @@ from jaxtyping import Float
 
 from r2dpjax.numerics.special import expm1
 from r2dpjax.pairs.base import STEEPEST, TABLE_DOTS
+from r2dpjax.pairs.batches.outputs import by_doubling
 from r2dpjax.pairs.rounding import FEW_ULPS, FORMULA_ROUNDING, LOGARITHM_ROUNDING, SMALLEST
 from r2dpjax.pairs.table import LossTable, log_or_minus_inf
-from r2dpjax.runtime.arrays import cond, fori_loop, stop_gradient, sums_by_index, xp
+from r2dpjax.runtime.arrays import cond, stop_gradient, sums_by_index, xp
 from r2dpjax.runtime.types import Numeric
 
 _BITS = 40
@@ -102,15 +103,10 @@ def _power(table: LossTable, count: Numeric, negligible: Numeric, steps: int) ->
     top = xp.maximum(loss.max() * (1 + 2 * FORMULA_ROUNDING), _LEAST_REACH)
     one = _on_grid(loss, xp.exp(table.log_mass), table.infinite, top, 2 * steps)
 
-    def next_digit(index: Array, total: _Half) -> _Half:
-        so_far = xp.floor(count / xp.asarray(1 << (_BITS - 1 - index), float))
-        twice = cond(so_far > 1, lambda: _add(total, total, negligible), lambda: total)
-        is_odd = (so_far > 1) & (so_far % 2 == 1)
-        return cond(is_odd, lambda: _add(twice, one, negligible), lambda: twice)
-
     too_many = ~xp.less(count, 2.0**_BITS)
     count = xp.where(too_many, 1.0, count)
-    total = fori_loop(0, _BITS, next_digit, one)
+    doubled, one_more = lambda x: _add(x, x, negligible), lambda x, _: _add(x, one, negligible)
+    total = by_doubling(one, count, doubled, one_more, _BITS)
     return total._replace(infinite=xp.where(too_many, 1.0, total.infinite))
 
 

@@ -80,6 +80,14 @@ def sums_by_index(index: Any, values: Any, length: int) -> jax.Array:
     return xp.bincount(index, values, **{"minlength" if on_numpy() else "length": length})
 
 
+def windows(values: Any, width: int) -> jax.Array:
+    """Return every run of ``width`` neighbouring values as a row. NumPy copies nothing."""
+    if on_numpy():
+        view: Any = np.lib.stride_tricks.sliding_window_view(values, width)
+        return view
+    return values[jnp.arange(len(values) - width + 1)[:, None] + jnp.arange(width)]
+
+
 def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Do as `jax.lax.while_loop`."""
     if not on_numpy():

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.numerics.special import amplified
-from r2dpjax.pairs.batches.outputs import JOIN_ROUNDING, Outputs, by_doubling, regrid
+from r2dpjax.pairs.batches.outputs import JOIN_ROUNDING, Measured, by_doubling, join_copies
 from r2dpjax.pairs.batches.tabulated import TabulatedPair
 from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.pieces import Detail
@@ -36,6 +36,16 @@ _LOG_FACTORIALS = np.array([math.lgamma(order + 1) for order in _ORDERS])
 _MOMENT_ROUNDING = 1e-10
 
 
+def _mean(first: Measured, second: Measured, share: Array) -> tuple[Array, Array]:
+    """The record is among the second one's steps with the probability ``share``."""
+    one, other = first.loss + xp.log1p(-share), second.loss + xp.log(share)
+    ahead = one > other
+    larger, smaller = xp.where(ahead, one, other), xp.where(ahead, other, one)
+    loss = larger + xp.log1p(xp.exp(smaller - larger))  # NumPy's logaddexp is many times slower
+    under_p = (1 - share) * first.p * second.q + share * first.q * second.p
+    return loss, xp.where(loss > 0, under_p, first.q * second.q)
+
+
 class AllocationPair(TabulatedPair):
     """Gaussian noise in each of the ``steps``, which a record moves by ``shift`` deviations."""
 
@@ -56,16 +66,9 @@ class AllocationPair(TabulatedPair):
         if self.batch_shape:  # the accountant asks for one member at a time
             return GaussianPair(self.shift + xp.zeros(self.batch_shape)).detailed_table(detail)
 
-        def mean(first: Outputs, second: Outputs, share: Array) -> Outputs:
-            (p, q), (other_p, other_q) = first.masses(), second.masses()
-            loss = xp.logaddexp(first.loss[:, None] + xp.log1p(-share), second.loss + xp.log(share))
-            under_p = xp.outer((1 - share) * p, other_q) + xp.outer(share * q, other_p)
-            weight = xp.where(loss > 0, under_p, xp.outer(q, other_q))
-            return regrid(loss.ravel(), weight.ravel(), detail)
-
         least = _LEAST_LOSS * xp.sqrt(stop_gradient(self.steps))
         one = GaussianPair(xp.clip(self.shift, least, _LARGEST_SHIFT)).detailed_table(detail)
-        total = by_doubling(Outputs.of(one, detail), self.steps, mean, _BITS)
+        total = join_copies(_mean, one, self.steps, _BITS, detail)
         table = total.table(JOIN_ROUNDING * self.steps, detail)
         if detail.from_below:
             return table._replace(loss=xp.where(self.shift < least, 0.0, table.loss))
@@ -101,4 +104,5 @@ class AllocationPair(TabulatedPair):
             return xp.where(_ORDERS < 2, 0.0, xp.logsumexp(logs, axis=1))
 
         one = xp.minimum(self.shift, 1e150) ** 2 * _ORDERS * (_ORDERS - 1) / 2
-        return by_doubling(one, self.steps, mean, _BITS)
+        doubled, one_more = lambda x: mean(x, x, xp.asarray(0.5)), lambda x, n: mean(x, one, 1 / n)
+        return by_doubling(one, self.steps, doubled, one_more, _BITS)

@@ -5,32 +5,38 @@ import functools
 import jax
 from jax import Array
 
-from r2dpjax.pairs.batches.outputs import INFINITE, JOIN_ROUNDING, Outputs, by_doubling, regrid
+from r2dpjax.pairs.batches.outputs import (
+    INFINITE,
+    JOIN_ROUNDING,
+    Measured,
+    Outputs,
+    join_all,
+    join_copies,
+)
 from r2dpjax.pairs.concentrated import with_concentrated_table
 from r2dpjax.pairs.gaussian import GaussianPair
 from r2dpjax.pairs.pieces import Detail, Pieces, Stack
 from r2dpjax.pairs.table import LossTable
 from r2dpjax.runtime.arrays import cond, fori_loop, on_numpy, row_of, stop_gradient, xp
-from r2dpjax.runtime.types import Numeric
 
 _BITS = 32
 MOST_REPEATS = 10**9
 
 
+def _sum(first: Measured, second: Measured, _: Array) -> tuple[Array, Array]:
+    loss = xp.clip(first.loss + second.loss, -INFINITE, INFINITE)
+    return loss, xp.where(loss > 0, first.p * second.p, first.q * second.q)
+
+
 def product_of(pieces: Pieces, detail: Detail) -> LossTable:
     """Return one table for all the pieces, as a sample needs: a record is in all or in none."""
-
-    def add(first: Outputs, second: Outputs, _: Numeric = 0.0) -> Outputs:
-        loss = xp.clip(first.loss[:, None] + second.loss, -INFINITE, INFINITE)
-        under_p, under_q = map(xp.outer, first.masses(), second.masses())
-        return regrid(loss.ravel(), xp.where(loss > 0, under_p, under_q).ravel(), detail)
 
     def add_row(stack: Stack, index: Array, total: Outputs) -> Outputs:
         row = row_of(stack, index)
 
         def more() -> Outputs:
-            one = Outputs.of(row.table(), detail)
-            return add(total, by_doubling(one, xp.minimum(row.count, MOST_REPEATS), add, _BITS))
+            own = join_copies(_sum, row.table(), xp.minimum(row.count, MOST_REPEATS), _BITS, detail)
+            return join_all(_sum, total, own, row.count, detail)
 
         return cond(row.count > 0, more, lambda: total)
 
