@@ -30,6 +30,15 @@ ACCOUNTING_STEPS = [
     r2.Subsampled(r2.Subsampled(r2.R2DP(r2.Gamma(2.0, 1.0)), 0.5), 1 / 3),
     r2.ApproximateDP(0.5, 1e-7),
 ]
+TRAINING_RUNS = [
+    r2.Subsampled(r2.Gaussian(1.1), 0.01, "replace", group_size=3),
+    r2.FixedBatches(r2.Gaussian([1.0, 2.0]), 256, 60_000, "replace"),
+    r2.TruncatedBatches(r2.Gaussian(1.0), 0.01, 50_000, 600),
+    r2.RandomAllocation(r2.Gaussian(0.8, r2.L2Sensitivity(2.0)), [10, 100]),
+    r2.RandomSensitivity(r2.Gaussian(1.0), [0, 1, 2.5], [0.5, 0.25, 0.25]),
+    r2.Composed(r2.Subsampled(r2.Gaussian([2.0, 1.5, 1.0]), 0.01), [5, 10, 20]),
+    r2.Subsampled(r2.Composed([r2.Laplace(0.1), r2.ZCDP(0.01, xi=0.5)], 2), 0.1),
+]
 LATTICE_NOISE = [
     r2.DiscreteLaplace(0.5, 3),
     r2.DiscreteGaussian([1.5, 20.0], r2.VectorSensitivity(10, 1)),
@@ -53,7 +62,7 @@ def assert_identical(first, second):
 
 @pytest.mark.parametrize(
     "mechanism",
-    [*EVERY_KIND, *ACCOUNTING_STEPS, *LATTICE_NOISE, r2.R2DP(Exponential(0.7))],
+    [*EVERY_KIND, *ACCOUNTING_STEPS, *TRAINING_RUNS, *LATTICE_NOISE, r2.R2DP(Exponential(0.7))],
     ids=oracle.name,
 )
 def test_round_trip(mechanism, tmp_path):
@@ -70,7 +79,12 @@ def test_every_float_survives(tmp_path_factory, value):
 
 @pytest.mark.parametrize(
     ("name", "mechanisms"),
-    [("mechanisms", EVERY_KIND), ("steps", ACCOUNTING_STEPS), ("lattice", LATTICE_NOISE)],
+    [
+        ("mechanisms", EVERY_KIND),
+        ("steps", ACCOUNTING_STEPS),
+        ("lattice", LATTICE_NOISE),
+        ("training", TRAINING_RUNS),
+    ],
 )
 def test_version_1_still_opens(name, mechanisms, tmp_path):
     records = (SAMPLES / f"{name}-v1.jsonl").read_text().splitlines()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
-from r2dpjax.accounting.by_distributions import TINY_DELTA, depth_for, is_long, tabulate
+from r2dpjax.accounting.by_distributions import TINY_DELTA, depth_for, tabulate
 from r2dpjax.accounting.checks import pair_form
 from r2dpjax.accounting.composition import Mechanisms, as_uses, epsilon
 from r2dpjax.accounting.distributions.from_below import lower_epsilon
@@ -28,7 +28,7 @@ def _lower(problem: tuple[Uses, Array]) -> Array:
         detail = detail._replace(log_negligible=depth_for(float(delta)))
     losses = tabulate([(mechanism, xp.floor(count)) for mechanism, count in uses], detail)
     # The smoothing is of first order in a lower bound, so the transform is sampled more finely.
-    plain = is_long(uses) or all(mechanism.pair().is_gaussian for mechanism, _ in uses)
+    plain = all(mechanism.pair().is_gaussian for mechanism, _ in uses)
     return lower_epsilon((Losses if plain else FineLosses)(*losses), delta)
 
 

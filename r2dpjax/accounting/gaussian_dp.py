@@ -6,7 +6,7 @@ from jax import Array
 from r2dpjax.accounting.composition import Mechanisms, as_uses, gaussian_shift
 from r2dpjax.accounting.members import solve_members
 from r2dpjax.accounting.profile import is_one_exact_use, profile_of
-from r2dpjax.accounting.tradeoff_curve import delta_of_run
+from r2dpjax.accounting.tradeoff_curve import delta_of_run, power, tangents
 from r2dpjax.accounting.uses import Uses, batch_shape_of
 from r2dpjax.pairs.rounding import FEW_ULPS, refuse_nan
 from r2dpjax.runtime.arrays import xp
@@ -26,14 +26,14 @@ _DEPTH = 1e-6
 """The profile is followed to this share of the floor, where a test's rate is well below that."""
 
 _SHARES = np.linspace(0.0, 1.0, 1025) ** 1.5
-"""The rates at which the lowest line is sought, as shares of the way to the floor in logarithms."""
+"""The rates at which tangents are taken, as shares of the way to the floor in logarithms."""
 
 _QUANTILE_ROUNDING = 1e-13
 
 
-def _distance(alpha: Array, power: Array) -> Array:
-    """Return the μ of the Gaussian trade-off curve through a test's two positive rates."""
-    return xp.ndtri(xp.minimum(power * (1 + FEW_ULPS), 1.0)) - xp.ndtri(alpha)
+def _distance(alpha: Array, hits: Array) -> Array:
+    """Return the μ of the Gaussian trade-off curve through a false- and a true-positive rate."""
+    return xp.ndtri(xp.minimum(hits * (1 + FEW_ULPS), 1.0)) - xp.ndtri(alpha)
 
 
 def _largest_distance(problem: tuple[Uses, bool, Array]) -> Array:
@@ -41,35 +41,25 @@ def _largest_distance(problem: tuple[Uses, bool, Array]) -> Array:
 
     The curve is its own mirror image, so the half with the smaller false-positive rate is enough.
     There a test's power is at most δ + e^ε · α at every ε. A Gaussian curve that is above such a
-    line at both ends of a range is above it throughout, so it is enough to check the lowest line
-    at each of many rates, there and where it crosses the next.
+    line at both ends of a range is above it throughout. So it is enough to take the tangents at
+    many rates, and check each where it crosses the two beside it.
     """
     uses, once, floor = problem
     profile = profile_of(uses, once, floor * _DEPTH)
-    epsilons, deltas = profile.sampled()
-    slopes, middle = xp.exp(epsilons), (1 - deltas[0]) / 2
+    sampled = profile.sampled()
+    middle = (1 - sampled[1][0]) / 2
     rates = middle * (floor / xp.maximum(middle, floor)) ** _SHARES
-    lowest = (deltas + slopes * rates[:, None]).argmin(1)
-    before, after = lowest[:-1], lowest[1:]
-    steeper = slopes[before] * xp.expm1(epsilons[after] - epsilons[before])
-    crossings = (deltas[before] - deltas[after]) / xp.where(steeper > 0, steeper, xp.inf)
+    slopes, deltas = tangents(profile, sampled, rates)
+    epsilons = xp.abs(slopes)
+    steeper = xp.exp(epsilons[:-1]) * xp.expm1(xp.diff(epsilons))
+    crossings = -xp.diff(deltas) / xp.where(steeper > 0, steeper, xp.inf)
     crossings = xp.clip(crossings, rates[1:], rates[:-1])
-    alpha, lines = (
-        xp.concatenate([rates, crossings, crossings]),
-        xp.concatenate([lowest, before, after]),
-    )
-    distances = _distance(alpha, deltas[lines] + slopes[lines] * alpha)
+    ends = xp.stack([xp.append(middle, crossings), xp.append(crossings, rates[-1])])
+    distances = _distance(ends, power(epsilons, deltas, ends))
     mu = xp.where(middle > floor, xp.maximum(distances.max(), 0.0), xp.inf)
-
-    # A parabola through the lines around the deciding one finds the tangent at that rate.
-    rate, best = alpha[distances.argmax()], lines[distances.argmax()]
-    near = xp.clip(best, 1, len(epsilons) - 2) + np.arange(-1, 2)
-    (a, b, c), (x, y, z) = epsilons[near], deltas[near] + slopes[near] * rate
-    left, right = (y - x) / (b - a), (z - y) / (c - b)
-    bend = (right - left) / (c - a)
-    tangent = xp.clip((a + b) / 2 - left / xp.where(bend > 0, 2 * bend, xp.inf), a, c)
-    tangent = xp.where(rate == middle, 0.0, xp.where(best == len(epsilons) - 1, c, tangent))
-    return xp.stack([mu + _QUANTILE_ROUNDING * (1 + mu), tangent, rate])
+    end, best = xp.unravel_index(distances.argmax(), distances.shape)
+    deciding = xp.where(ends[end, best] == middle, 0.0, epsilons[best]), ends[end, best]
+    return xp.stack([mu + _QUANTILE_ROUNDING * (1 + mu), *deciding])
 
 
 @float64
@@ -114,6 +104,6 @@ def gdp(mechanism: Mechanisms, compositions: ArrayLike = 1, *, floor: ArrayLike 
         delta = delta_of_run(uses, epsilon, once)
         # At ε = 0 the deciding test has equal error rates, which move together.
         alpha = xp.where(epsilon == 0, (1 - delta) / 2, alpha)
-        moving = first_derivative_only(_distance(alpha, delta + xp.exp(epsilon) * alpha))
+        moving = first_derivative_only(_distance(alpha, power(epsilon, delta, alpha)))
         mu = (mu + zero_with_derivatives_of(moving)) * nan_derivative(floor)
     return refuse_nan(nan_unless(to_jax(mu), valid))

@@ -79,38 +79,41 @@ class _Rates(Checked):
     alpha: Array = eqx.field(metadata={"event_ndim": 1})
 
 
-def line(slope: Array, delta: Array, alpha: Array) -> Array:
-    """Return the false-negative rate that (ε, δ)-DP ensures, by its steep or its shallow line.
+def power(slope: Array, delta: Array, alpha: Array) -> Array:
+    """Bound a test's true-positive rate under (ε, δ)-DP, by the steep or the shallow line.
 
     ``slope`` is ε for the first and -ε for the second.
     """
-    steep = 1 - delta - xp.exp(slope) * alpha
-    return xp.where(slope >= 0, steep, xp.exp(slope) * (1 - delta - alpha))
+    steep = delta + xp.exp(slope) * alpha
+    return xp.where(slope >= 0, steep, 1 - xp.exp(slope) * (1 - delta - alpha))
 
 
 def tangents(profile: Profile, sampled: tuple[Array, Array], alpha: Array) -> tuple[Array, Array]:
-    """Return the highest `line` at each ``alpha``, and the slope at which it touches the curve."""
+    """Return the slope and the δ of the line with the least `power` at each ``alpha``."""
     epsilons, deltas = sampled
     slopes, deltas = xp.append(-epsilons[:0:-1], epsilons), xp.append(deltas[:0:-1], deltas)
 
     def touch(alpha: Array) -> tuple[Array, Array]:
-        # A parabola through the best three lines finds the peak between them.
-        heights = line(slopes, deltas, alpha)
-        best = xp.clip(heights.argmax(), 1, len(slopes) - 2)
-        left, middle, right = (heights[best + i] for i in (-1, 0, 1))
-        bend = 2 * middle - left - right
-        move = xp.clip((right - left) / xp.where(bend > 0, 2 * bend, xp.inf), -1.0, 1.0)
-        root = (best + move) / (len(epsilons) - 1) - 1
-        return heights.max(), profile.span * root * xp.abs(root)
+        # A parabola through the best three lines finds the tangent between them.
+        heights = power(slopes, deltas, alpha)
+        best = heights.argmin()
+        inner = xp.clip(best, 1, len(slopes) - 2)
+        left, middle, right = (heights[inner + i] for i in (-1, 0, 1))
+        bend = left + right - 2 * middle
+        move = xp.clip((left - right) / xp.where(bend > 0, 2 * bend, xp.inf), -1.0, 1.0)
+        root = (inner + move) / (len(epsilons) - 1) - 1
+        return best, profile.span * root * xp.abs(root)
 
-    found, slope = map_rows(touch, alpha)
-    found = xp.maximum(found, line(slope, profile.delta(xp.abs(slope)), alpha))
-    return xp.maximum(found - FEW_ULPS * (alpha > 0), 0.0), slope
+    best, slope = map_rows(touch, alpha)
+    delta = profile.delta(xp.abs(slope))
+    better = power(slope, delta, alpha) < power(slopes[best], deltas[best], alpha)
+    return xp.where(better, slope, slopes[best]), xp.where(better, delta, deltas[best])
 
 
 def _of_run(problem: tuple[Uses, _Rates]) -> Array:
-    profile = profile_of(problem[0], once=False)
-    return xp.stack(tangents(profile, profile.sampled(), problem[1].alpha))
+    profile, alpha = profile_of(problem[0], once=False), problem[1].alpha
+    slope, delta = tangents(profile, profile.sampled(), alpha)
+    return xp.stack([xp.maximum(1 - power(slope, delta, alpha) - FEW_ULPS, 0.0), slope])
 
 
 def _composed(uses: Uses, alpha: Array) -> Array:
@@ -129,7 +132,7 @@ def _composed(uses: Uses, alpha: Array) -> Array:
     )
     if not is_traced(uses, alpha):
         return value
-    moving = xp.where(value > 0, line(slope, delta_of_run(uses, xp.abs(slope)), alpha), 0.0)
+    moving = xp.where(value > 0, -power(slope, delta_of_run(uses, xp.abs(slope)), alpha), 0.0)
     return value + zero_with_derivatives_of(moving)
 
 

@@ -20,7 +20,7 @@ from r2dpjax.runtime.types import Numeric, Shape
 _TAIL_ROUNDING = 1e-12
 """Bounds the relative error of a normal tail or its inverse, whose argument enters squared."""
 
-_STRETCH = 2.2
+_STRETCH = 1.8
 """A coarse table spends its few losses near 0, where the probability is."""
 
 

@@ -238,6 +238,9 @@ class SubsampledPair(Pair):
 
     def _from_table(self, unsampled: LossTable) -> LossTable:
         table = _sampled(unsampled, self._positive())
+        # Where no record is seen, both inputs get the probabilities that P has here.
+        unseen = xp.where(self.probability == 0, table.log_mass, table.log_weight)
+        table = table._replace(log_weight=unseen, spacing=self._unless_unseen(table.spacing))
         loss, *infinite = map(
             self._unless_unseen, (table.loss, table.infinite, table.infinite_swapped)
         )

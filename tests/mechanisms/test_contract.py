@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import r2dpjax as r2
+from r2dpjax.mechanisms.batches.base import Batches
 from tests import oracle
 from tests.mechanisms.own import Logistic, Lopsided
 
@@ -78,7 +79,8 @@ def assert_bounds(mechanism, found, true, tolerance):
 def test_every_public_mechanism_is_tested():
     public = (getattr(r2, name) for name in r2.__all__)
     kinds = {x for x in public if inspect.isclass(x) and issubclass(x, r2.AbstractMechanism)}
-    kinds -= {r2.Subsampled, r2.ApproximateDP}  # they release nothing: see test_subsampling.py
+    # These release nothing, and are tested in tests/accounting.
+    kinds -= {*Batches.__subclasses__(), r2.Composed, r2.ApproximateDP, r2.ZCDP}
     assert {kind for kind in kinds if not inspect.isabstract(kind)} == set(map(type, BUILT_IN))
 
 

@@ -26,12 +26,14 @@ from r2dpjax.runtime.arrays import (
     xp,
 )
 
-_COARSE_SIDE, _SIDE, _FINE_SIDE, _FINEST_SIDE = 32, 64, 256, 1280
+_COARSE_SIDE, _SIDE, _FINE_SIDE, _FINEST_SIDE = 48, 64, 256, 1280
 """The number of frequencies is the square of one of these."""
 
 _FEW_OUTPUTS, _FEWEST_OUTPUTS = 64, 5
 """The sum of losses with so few values has a δ with corners, which take more frequencies to
 resolve. Their transforms cost little."""
+
+_MANY_LOSSES = 64
 
 _SUM_ROUNDING = 1.2e-16
 """Each term of a sum can add this much to its error, relative to the sum of the sizes."""
@@ -60,6 +62,8 @@ def _side(losses: Losses) -> int:
     outputs = sum(term.loss.size for term in losses.terms)
     if isinstance(losses, CoarseLosses):
         return _COARSE_SIDE
+    if isinstance(losses, FineLosses) and sum(x.repeats.size for x in losses.terms) > _MANY_LOSSES:
+        return _FINE_SIDE // 2
     if isinstance(losses, FineLosses):
         return _FINEST_SIDE if outputs <= _FEWEST_OUTPUTS else _FINE_SIDE
     return _FINE_SIDE if outputs <= _FEW_OUTPUTS else _SIDE

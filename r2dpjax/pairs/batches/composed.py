@@ -27,7 +27,7 @@ T = TypeVar("T")
 _LONG = 64
 """A schedule of more steps than this has coarser tables, which are made this many at a time."""
 
-_COARSE = 1 / 8
+_COARSE = 1 / 4
 
 
 class Steps(Protocol):
@@ -169,7 +169,13 @@ class SchedulePair(ComposedPair):
         blocks = self._in_blocks(
             lambda pair, counts: pair.loss_pieces(times(count, counts), detail)
         )
-        return functools.reduce(Pieces.joined, (block.flattened() for block in blocks))
+        pieces = functools.reduce(Pieces.joined, (block.flattened() for block in blocks))
+        if not self.is_long:
+            return pieces
+        # The steps smooth each other's corners. Smoothing for the coarsest of them would cost more
+        # than the corners do, and that one step's derivative would be charged with all of it.
+        stacks = (stack._replace(spacing=0 * stack.spacing) for stack in pieces.stacks)
+        return pieces._replace(stacks=tuple(stacks))
 
     def _in_blocks(self, function: Callable[[Pair, Array], T]) -> list[T]:
         def of_block(block: tuple[Any, Array]) -> T:

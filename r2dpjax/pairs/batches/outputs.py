@@ -121,7 +121,7 @@ def regrid(blocks: Sequence[Outputs], detail: Detail) -> Outputs:
     inner = xp.concatenate([xp.append(*ends) for ends in zip(grids, last, strict=True)])
 
     def cell_sums(block: Outputs) -> Array:
-        """A cell's lesser probability is e^-(its inner edge) times the first sum less the second."""
+        """A cell's lesser probability is e^-(its inner edge) times the two sums' difference."""
         positive = block.loss > 0
         size = xp.where(positive, block.loss, -block.loss)
         finite, count = size < INFINITE / 2, xp.where(positive, *cells)
