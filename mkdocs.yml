@@ -61,7 +61,7 @@ nav:
       - best-noise.md
       - sweeps.md
       - accounting.md
-      - Tuning DP-SGD: dp-sgd.md
+      - DP-SGD: dp-sgd.md
       - release.md
       - applications.md
       - data.md

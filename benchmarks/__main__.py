@@ -24,6 +24,7 @@ NAMES = (
     "sampling",
     "accounting",
     "subsampling",
+    "training",
     "scale",
     "release",
     "records",

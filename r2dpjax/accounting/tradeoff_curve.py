@@ -73,7 +73,7 @@ def _from_table(mechanism: AbstractMechanism, alpha: Array) -> Array:
     return result
 
 
-class _Rates(Checked):
+class _Alphas(Checked):
     """All the false-positive rates that one member of a batch is asked about."""
 
     alpha: Array = eqx.field(metadata={"event_ndim": 1})
@@ -110,7 +110,7 @@ def tangents(profile: Profile, sampled: tuple[Array, Array], alpha: Array) -> tu
     return xp.where(better, slope, slopes[best]), xp.where(better, delta, deltas[best])
 
 
-def _of_run(problem: tuple[Uses, _Rates]) -> Array:
+def _of_run(problem: tuple[Uses, _Alphas]) -> Array:
     profile, alpha = profile_of(problem[0], once=False), problem[1].alpha
     slope, delta = tangents(profile, profile.sampled(), alpha)
     return xp.stack([xp.maximum(1 - power(slope, delta, alpha) - FEW_ULPS, 0.0), slope])
@@ -124,7 +124,7 @@ def _composed(uses: Uses, alpha: Array) -> Array:
     last = list(range(-len(shared), 0))
     library = array_module(alpha)
     moved = library.moveaxis(library.broadcast_to(alpha, shape), shared, last)
-    found = solve_members(_of_run, (uses, _Rates(moved.reshape(*batch, -1))), batch)
+    found = solve_members(_of_run, (uses, _Alphas(moved.reshape(*batch, -1))), batch)
     library = array_module(found)
     value, slope = (
         library.moveaxis(to_numpy(found)[..., i, :].reshape(moved.shape), last, shared)
