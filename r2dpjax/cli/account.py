@@ -8,17 +8,24 @@ from rich.table import Table
 import r2dpjax as r2
 from r2dpjax.cli import common
 from r2dpjax.cli.progress import waiting
-from r2dpjax.runtime.checks import check_count
+from r2dpjax.cli.saved import SavedRun, read_run
+from r2dpjax.cli.training import assumptions, counted, describe
 
 _ORDERS = (1, 2, 4, 8, 32)
 
 
 def run(options: argparse.Namespace) -> None:
-    """Print pure ε, ε at the given δ, and Rényi DP."""
-    count = check_count("compositions", options.compositions, least=0)
-    mechanism = r2.load(options.file)
+    """Print pure ε, ε at the given or saved δ, and Rényi DP."""
+    saved = (
+        read_run(options.file) if options.sigma is None else SavedRun(r2.Gaussian(options.sigma))
+    )
+    mechanism, batching, count = describe(options, saved.mechanism, saved.batching, least=0)
+    if count is None:
+        count = saved.compositions or 1
+    delta = saved.delta if options.delta is None else options.delta
+    assumed = assumptions(mechanism, batching, count)
     with waiting("Accounting. The first run of its kind compiles."):
-        relaxed = None if options.delta is None else r2.epsilon(mechanism, options.delta, count)
+        relaxed = None if delta is None else r2.epsilon(mechanism, delta, count)
         pure = r2.epsilon(mechanism, compositions=count)
         rdp = {order: count * r2.rdp(mechanism, order) for order in _ORDERS}
     if options.json:
@@ -27,17 +34,20 @@ def run(options: argparse.Namespace) -> None:
                 "format": "r2dpjax.account",
                 "version": 1,
                 "compositions": count,
-                "delta": options.delta or 0.0,
+                "delta": delta or 0.0,
                 "epsilon": common.number(pure if relaxed is None else relaxed),
                 "pure_epsilon": common.number(pure),
                 "rdp": {str(order): common.number(value) for order, value in rdp.items()},
+                "assumptions": assumed,
             }
         )
         return
-    table = Table(f"guarantee after {count:,} use{'s' * (count != 1)}", "ε", box=box.SIMPLE_HEAD)
+    table = Table(f"guarantee after {counted(count, 'use')}", "ε", box=box.SIMPLE_HEAD)
     table.add_row("pure DP", common.rounded_up(pure))
     if relaxed is not None:
-        table.add_row(f"(ε, δ)-DP at δ = {options.delta:g}", common.rounded_up(relaxed))
+        table.add_row(f"(ε, δ)-DP at δ = {delta:g}", common.rounded_up(relaxed))
     for order, value in rdp.items():
         table.add_row(f"Rényi DP of order {order}", common.rounded_up(value))
-    common.show(common.brief(mechanism), table)
+    common.show(common.brief(mechanism), table, *common.listed("This assumes:", assumed))
+    if delta is None and options.sigma is not None:
+        common.show("Gaussian noise has no finite pure ε. For (ε, δ)-DP, add --delta.")

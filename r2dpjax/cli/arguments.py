@@ -3,7 +3,9 @@
 import argparse
 import importlib.metadata
 import os
+import re
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NoReturn
 
 from r2dpjax.search.rows import ROWS
@@ -30,6 +32,7 @@ LAWS = (
     "Rayleigh",
 )
 NOISES = ("gaussian", "laplace", "staircase", "discrete-gaussian", "discrete-laplace")
+BATCHES = ("poisson", "fixed", "truncated", "allocation", "shuffled")
 EXAMPLES = {
     "design": "r2dpjax design --epsilon 5 --metric l1 --row winner --out mechanism.json",
     "account": "r2dpjax account mechanism.json --delta 1e-6 --compositions 10",
@@ -37,9 +40,16 @@ EXAMPLES = {
     "sweep": "r2dpjax sweep --epsilon 1:10:10 --gamma 0.01:1:20:log --out grid.csv",
 }
 _MOST_VALUES = 10**7
+_NUMBER_FORMS = "1000, 0.5, 1e-5, 1/60000 or 5%"
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Let every option of type float or int take all the forms of a number."""
+        super().__init__(*args, **kwargs)
+        self.register("type", float, number)
+        self.register("type", int, whole_number)
+
     def format_help(self) -> str:
         """End with an example. An epilog would be wrapped, and could then not be pasted."""
         example = EXAMPLES.get(self.prog.split()[-1], EXAMPLES["design"])
@@ -49,13 +59,53 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"r2dpjax: error: {message} (see {self.prog} --help)\n")
 
 
+def fraction(text: str) -> Fraction:
+    """Read a decimal, a ratio or a percentage, so that 0.1 is exactly a tenth."""
+    body = text.strip().removesuffix("%")
+    try:
+        # By way of a float, since Fraction would work out every digit of 1e999999999.
+        value, *divisors = (Fraction(repr(float(part))) for part in body.split("/", 1))
+        value /= (divisors[0] if divisors else 1) * (1 if body == text.strip() else 100)
+        float(value)
+    except (ValueError, ArithmeticError):
+        comma = ": a comma could mark thousands or decimals, so leave it out" * ("," in text)
+        raise argparse.ArgumentTypeError(
+            f"expected a number such as {_NUMBER_FORMS}, got {text!r}{comma}"
+        ) from None
+    return value
+
+
+def number(text: str) -> float:
+    """Read what `fraction` does, and also ``inf``."""
+    try:
+        return float(text)
+    except ValueError:
+        return float(fraction(text))
+
+
+def whole_number(text: str) -> int:
+    """Read a whole number in any form, such as ``60000`` or ``6e4``."""
+    try:
+        return int(text)
+    except ValueError:
+        value = fraction(text)
+    if value.denominator != 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number, got {text!r}")
+    return int(value)
+
+
 def numbers(text: str) -> list[float]:
     """Read ``1,2,5``, the even range ``START:STOP:COUNT``, or ``START:STOP:COUNT:log``."""
+    if re.search(r"\d,0\d\d(?!\d)", text):  # nobody writes an item of a list as 000
+        raise argparse.ArgumentTypeError(
+            f"a comma separates the items of a list, so write each like {_NUMBER_FORMS}, "
+            f"got {text!r}"
+        )
     try:
         if ":" not in text:
-            return [float(item) for item in text.split(",")]
+            return [number(item) for item in text.split(",")]
         first, last, length, *scale = text.lower().split(":")
-        start, stop, count = float(first), float(last), int(length)
+        start, stop, count = number(first), number(last), whole_number(length)
         log = scale == ["log"] and start > 0 and stop > 0
         if not (log or scale in ([], ["lin"])) or not 2 <= count <= _MOST_VALUES:
             raise ValueError
@@ -118,12 +168,45 @@ def _add_problem(parser: argparse.ArgumentParser, number: Callable[[str], Any]) 
     add("--seed", type=int, default=0, help="for the starting points (default: 0)")
 
 
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how long it runs").add_mutually_exclusive_group().add_argument
+    add("--epochs", type=fraction, help="passes over the data; the steps are rounded up")
+    add("--steps", type=int, help="steps of training")
+    add("--compositions", type=float, help="uses of the mechanism")
+    group = parser.add_argument_group("the batches")
+    group.add_argument("--dataset-size", type=int, help="the number of records")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--batch-size", type=int, help="records in a batch, on average if its size varies")
+    add("--probability", type=float, help="in its place, the rate of Poisson sampling")
+    add = group.add_argument
+    add("--batches", type=str.lower, choices=BATCHES, help="how they are drawn (default: poisson)")
+    add("--max-batch-size", type=int, help="Poisson samples are truncated to this size")
+    add(
+        "--neighbours",
+        "--neighbors",
+        type=lambda text: text.lower().replace("_", "-"),
+        choices=("add-or-remove", "replace"),
+        help="what happens to a record between two datasets (default: add-or-remove)",
+    )
+    add("--group-size", type=int, help="protect this many records together (default: 1)")
+
+
+def _add_account(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the mechanism")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("file", nargs="?", help="from r2dpjax calibrate --out, design --out, or r2.save")
+    add("--sigma", "--noise-multiplier", type=float, help="Gaussian noise, in clipping norms")
+    _add_run(parser)
+    add = parser.add_argument_group("the output").add_argument
+    add("--delta", type=float, help="also give epsilon at this delta (default: the saved one)")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
 def _add_calibration(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the mechanism").add_argument
     kinds = f"{', '.join(NOISES)}, or a file from design --out or r2.save (default: gaussian)"
     add("mechanism", nargs="?", type=noise_or_file, default="gaussian", help=kinds)
     add("--sensitivity", type=float, help="of the query, for a named noise (default: 1)")
-    add("--probability", type=float, help="each use sees a Poisson sample at this rate")
     group = parser.add_argument_group("the guarantee")
     add = group.add_mutually_exclusive_group(required=True).add_argument
     add("--epsilon", type=float, help="the privacy target")
@@ -131,7 +214,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--delta", type=float, default=0.0, help="ask for (epsilon, delta)-DP")
     add("--order", type=float, help="ask for Renyi DP of this order")
-    add("--compositions", type=float, default=1, help="the uses that it covers (default: 1)")
+    _add_run(parser)
     add = parser.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print a mechanism file that also holds its cost")
     add("--out", metavar="FILE", help="save the mechanism, for r2.load and r2dpjax account")
@@ -168,12 +251,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="save the mechanism, for r2.load and r2dpjax account")
     add("--plot", metavar="FILE", help="draw densities and error curves (.png, .svg or .pdf)")
 
-    add = command("account", "print the guarantees of a saved mechanism").add_argument
-    add("file", help="from r2dpjax design --out, or r2.save")
-    add("--delta", type=float, help="also give epsilon at this delta")
-    add("--compositions", type=float, default=1, help="how many times it is used (default: 1)")
-    add("--json", action="store_true", help="print JSON in place of the table")
-
+    _add_account(command("account", "print the guarantees of a mechanism or a training run"))
     _add_calibration(command("calibrate", "find the least noise of a kind that meets a target"))
 
     ranges = "An axis is a list 1,2,5, an even range START:STOP:COUNT, or START:STOP:COUNT:log."

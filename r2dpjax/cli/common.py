@@ -51,9 +51,19 @@ def number(value: Any) -> Any:
     return None if math.isnan(value) else repr(value) if math.isinf(value) else value
 
 
+def as_json(record: dict[str, Any]) -> str:
+    """Write a record as strict JSON."""
+    return json.dumps(record, indent=1, allow_nan=False)
+
+
 def print_json(record: dict[str, Any]) -> None:
     """Print a record as strict JSON."""
-    print(json.dumps(record, indent=1, allow_nan=False))
+    print(as_json(record))
+
+
+def listed(heading: str, items: list[str]) -> list[str]:
+    """Return the lines of a list under its heading, or none if it is empty."""
+    return [heading, *(f"- {item}" for item in items)] if items else []
 
 
 def show(*items: Any) -> None:

@@ -36,6 +36,37 @@ def test_a_file_keeps_its_letter_case(monkeypatch, tmp_path):
     assert parse("calibrate Mine.JSON --epsilon 1").mechanism == "Mine.JSON"
 
 
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("1/60000", 1 / 60000), ("5%", 0.05), ("0.7%", 0.007), ("1/1e5", 1e-5), ("1_000", 1000)],
+)
+def test_numbers_take_several_forms(text, value):
+    assert parse(f"account --sigma 1 --delta {text}").delta == value
+    assert parse(f"design --epsilon {text}").epsilon == value
+    assert parse(f"sweep --epsilon 2,{text},100").epsilon == [2, value, 100]
+    assert parse(f"sweep --epsilon {text}:2:2").epsilon == [value, 2]
+
+
+def test_whole_numbers_are_exact():
+    assert parse("account --sigma 1 --dataset-size 6e4").dataset_size == 60000
+    assert parse(f"design --epsilon 1 --seed {2**62 + 1}").seed == 2**62 + 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"calibrate --epsilon {x}" for x in ("1,000", "0,5", "1/0", "1/2/3", "5%%", "%", "1/")),
+        *(f"account --sigma 1 --epochs {x}" for x in ("nan", "1e999999999", "1e300/1e-300")),
+        "account --sigma 1 --steps 1,000",
+        "sweep --epsilon 1 --sensitivity 1,000",
+    ],
+)
+def test_a_number_in_another_form_gets_the_accepted_ones(line, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        parse(line)
+    assert "1000, 0.5, 1e-5, 1/60000 or 5%" in capsys.readouterr().err
+
+
 def test_an_unknown_choice_is_refused(capsys):
     with pytest.raises(SystemExit, match="2"):
         parse("design --epsilon 1 --metric L3")

@@ -1,6 +1,5 @@
 """The command line."""
 
-import contextlib
 import json
 import os
 import subprocess
@@ -13,27 +12,11 @@ import pytest
 import xarray as xr
 
 import r2dpjax as r2
-from r2dpjax import cli
 from r2dpjax.cli.arguments import numbers
 from r2dpjax.cli.common import rounded_up
 
 SAMPLES = Path(__file__).parents[1] / "formats"
 DESIGN = "design --epsilon 5 --sensitivity 1 --metric usefulness --gamma 0.1"
-
-
-@pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli, "compilation_cache", contextlib.nullcontext)
-    monkeypatch.chdir(tmp_path)
-
-    def run(command):
-        try:
-            status = cli.main(command.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.slow
@@ -156,6 +139,9 @@ def test_sweep_files_keep_their_version_1_layout(run):
         (f"{DESIGN} --out missing/m.json", "missing"),
         (f"{DESIGN} --plot m.txt", ".png"),
         ("account missing.json", "missing.json"),
+        ("account", "--sigma"),
+        ("account m.json --sigma 1", "not allowed"),
+        ("account --sigma 0", "sigma"),
         ("calibrate", "--epsilon --rho"),
         ("calibrate --epsilon 1 --out m.json", "needs a delta"),
         ("calibrate cauchy --epsilon 1", "cauchy"),
