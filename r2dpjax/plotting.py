@@ -1,4 +1,4 @@
-"""Pictures of a comparison and of a sweep."""
+"""Pictures of a comparison, of a sweep, and of the privacy of a run."""
 
 import os
 from pathlib import Path
@@ -6,9 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from r2dpjax.accounting import tradeoff
+from r2dpjax.accounting.composition import Mechanisms, as_uses
+from r2dpjax.accounting.profile import privacy_profile
 from r2dpjax.io.atomic import check_writable, replacing
+from r2dpjax.mechanisms import AbstractMechanism
 from r2dpjax.metrics import Usefulness
 from r2dpjax.runtime.imports import optional
+from r2dpjax.runtime.types import ArrayLike
 from r2dpjax.search.compare import Comparison
 from r2dpjax.search.grid import Grid
 from r2dpjax.search.rows import ROWS
@@ -16,6 +21,7 @@ from r2dpjax.search.rows import ROWS
 FORMATS = ("png", "svg", "pdf")
 _MOST_PANELS, _MOST_MARKERS = 12, 100
 _EQUALLY_EVEN = 1e-9  # two values are even on both scales, up to rounding
+_LEAST_DELTA = 1e-12
 _SYMBOLS = {"epsilon": "ε", "sensitivity": "Δq", "gamma": "γ"}
 
 STYLES = {
@@ -38,21 +44,29 @@ STYLES = {
 _OTHER_STYLE = ("#117733", "-.")
 
 
-def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) -> Any:
-    """Draw a comparison's densities and error curves, or a grid's gain over Laplace.
+def plot(
+    result: Comparison | Grid | Mechanisms,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    compositions: ArrayLike | None = None,
+) -> Any:
+    """Draw a comparison's noise, a grid's gain over Laplace, or the privacy of a run.
 
     Args:
         result: What `compare` returned for one problem, or what `sweep` returned. A grid is drawn
-            as a heat map of its two longest axes, with up to 12 panels for the others.
+            as a heat map of its two longest axes, with up to 12 panels for the others. For a
+            mechanism, or a list of them, the picture shows the trade-off curve and δ(ε).
         path: If given, a PNG, SVG or PDF file to save the picture in.
+        compositions: How many times a mechanism is used, by default once. For a list, one number
+            or one for each.
 
     Returns:
         A matplotlib figure, which pyplot does not manage.
 
     Raises:
-        TypeError: If ``result`` is neither a `Comparison` nor a `Grid`.
-        ValueError: If the comparison is a batch, the grid's axes do not make a heat map, or
-            ``path`` has another ending.
+        TypeError: If ``result`` is none of these, or has ``compositions`` and is no mechanism.
+        ValueError: If the comparison or the mechanism is a batch, the grid's axes do not make a
+            heat map, or ``path`` has another ending.
         OSError: If the file cannot be written.
         ImportError: If the ``plot`` extra is not installed.
 
@@ -62,15 +76,24 @@ def plot(result: Comparison | Grid, path: str | os.PathLike[str] | None = None) 
         >>> panel = plot(grid).axes[0]
         >>> print(panel.get_xlabel(), panel.get_ylabel())
         ε γ
+        >>> run = plot(r2.Gaussian(20.0), compositions=100)
+        >>> print(run.axes[1].get_xlabel(), run.axes[1].get_ylabel())
+        ε δ
     """
     suffix = None if path is None else check_picture(path)
     figure = optional("matplotlib.figure", "plot").Figure(layout="constrained")
-    if isinstance(result, Comparison):
+    if isinstance(result, AbstractMechanism | list | tuple):
+        _draw_run(figure, result, 1 if compositions is None else compositions)
+    elif compositions is not None:
+        raise TypeError("plot takes compositions only with a mechanism: leave it out")
+    elif isinstance(result, Comparison):
         _draw_comparison(figure, result)
     elif isinstance(result, Grid):
         _draw_grid(figure, result)
     else:
-        raise TypeError(f"plot takes the result of r2.compare or r2.sweep, got {result!r}")
+        raise TypeError(
+            f"plot takes a mechanism, or the result of r2.compare or r2.sweep, got {result!r}"
+        )
     if path is not None:
         with replacing(path) as temporary:
             figure.savefig(temporary, format=suffix, dpi=130)
@@ -102,6 +125,37 @@ def check_picture(path: str | os.PathLike[str]) -> str:
     optional("matplotlib", "plot")
     check_writable(path)
     return suffix
+
+
+def _draw_run(figure: Any, mechanism: Mechanisms, compositions: ArrayLike) -> None:
+    uses, _ = as_uses(mechanism, compositions, "best")
+    if any(each.batch_shape or np.ndim(count) for each, count in uses):
+        raise ValueError(
+            "plot draws one run, not a batch: pick one member, or for a schedule use r2.Composed"
+        )
+    epsilons, deltas = privacy_profile(mechanism, compositions)
+    # The curve is steepest near the ends, so the points crowd there.
+    alpha = np.sin(np.linspace(0, np.pi / 2, 401)) ** 2
+    beta = np.asarray(tradeoff(mechanism, alpha, compositions))
+    figure.set_size_inches(10, 4.6)
+    attack, profile = figure.subplots(1, 2)
+    colour = STYLES["best_r2dp"][0]
+    attack.plot(alpha, beta, color=colour, clip_on=False, label="the best attack")
+    attack.plot([0, 1], [1, 0], "--", color=STYLES["gaussian"][0], label="a guess")
+    attack.fill_between(alpha, beta, 1 - alpha, color=colour, alpha=0.1, linewidth=0)
+    attack.set(xlabel="false-positive rate", ylabel="false-negative rate", xlim=(0, 1), ylim=(0, 1))
+    advantage = np.ceil(deltas[0] * 1000) / 1000
+    attack.set(title=f"Trade-off curve: advantage ≤ {advantage:g}", aspect="equal")
+    attack.legend(frameon=False, loc="upper right")
+    # The line ends at its first point below the panel. A δ of 0 would have no place on the axis.
+    end = np.count_nonzero(deltas >= _LEAST_DELTA) + 1
+    profile.semilogy(epsilons[:end], np.maximum(deltas[:end], _LEAST_DELTA / 10), color=colour)
+    profile.set(xlabel="ε", ylabel="δ", title="Privacy profile", ylim=(_LEAST_DELTA, 2))
+    profile.set_xlim(left=0)
+    profile.grid(linewidth=0.4)
+    names = ", ".join(dict.fromkeys(type(each).__name__ for each, _ in uses))
+    total = float(sum(count for _, count in uses))
+    figure.suptitle(f"{names} after {total:,.12g} use{'s' * (total != 1)}")
 
 
 def _draw_comparison(figure: Any, comparison: Comparison) -> None:
