@@ -2,9 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Held to one version: a later one may come as a CUDA build of several GB.
+TORCH ?= torch==2.13.0
 PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-rounding check docs notebooks bench
+.PHONY: demo test test-slow test-rounding test-opacus check docs notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/r2dpjax design --epsilon 5 --sensitivity 1 --metric usefulness --gamma 0.1
@@ -19,6 +21,11 @@ test-slow: $(VENV)/.dev
 # The tests that no cost is too low, again in fully compiled JAX in place of NumPy.
 test-rounding: $(VENV)/.dev
 	$(PYTEST) -m never_below --default-xla
+
+# Train a tiny model with the real Opacus. The import fails where the tests would only skip.
+test-opacus: $(VENV)/.opacus
+	$(BIN)/python -c 'import r2dpjax.interop.opacus'
+	$(BIN)/python -m pytest -q -m slow tests/interop/test_opacus.py
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -48,3 +55,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --disable-pip-version-check -e ".[dev]"
 	@touch $@ $(VENV)/.base
+
+$(VENV)/.opacus: $(VENV)/.dev
+	$(BIN)/pip install -q --disable-pip-version-check "$(TORCH)" -e ".[opacus]"
+	@touch $@
