@@ -147,15 +147,22 @@ def _draw_run(figure: Any, mechanism: Mechanisms, compositions: ArrayLike) -> No
     advantage = np.ceil(deltas[0] * 1000) / 1000
     attack.set(title=f"Trade-off curve: advantage ≤ {advantage:g}", aspect="equal")
     attack.legend(frameon=False, loc="upper right")
+    # One more point shows the floor of a δ that never reaches 0.
+    epsilons, deltas = np.append(epsilons, 1.2 * epsilons[-1] or 1.0), np.append(deltas, deltas[-1])
     # The line ends at its first point below the panel. A δ of 0 would have no place on the axis.
     end = np.count_nonzero(deltas >= _LEAST_DELTA) + 1
     profile.semilogy(epsilons[:end], np.maximum(deltas[:end], _LEAST_DELTA / 10), color=colour)
     profile.set(xlabel="ε", ylabel="δ", title="Privacy profile", ylim=(_LEAST_DELTA, 2))
     profile.set_xlim(left=0)
     profile.grid(linewidth=0.4)
-    names = ", ".join(dict.fromkeys(type(each).__name__ for each, _ in uses))
+    names = ", ".join(dict.fromkeys(_name(each) for each, _ in uses))
     total = float(sum(count for _, count in uses))
     figure.suptitle(f"{names} after {total:,.12g} use{'s' * (total != 1)}")
+
+
+def _name(mechanism: AbstractMechanism) -> str:
+    inner = getattr(mechanism, "mechanism", None)
+    return type(mechanism).__name__ + (f"({_name(inner)})" if inner else "")
 
 
 def _draw_comparison(figure: Any, comparison: Comparison) -> None:

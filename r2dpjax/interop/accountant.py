@@ -2,14 +2,24 @@
 
 import collections
 import math
+from typing import Any
 
 import dp_accounting as dp
+import jax
 from dp_accounting import NeighboringRelation
 
 from r2dpjax import accounting
 from r2dpjax.accounting.checks import accountable
 from r2dpjax.interop.events import NON_PRIVATE, UnsupportedPart, check_relation, read_steps
 from r2dpjax.interop.steps import Recipe, as_mechanism
+from r2dpjax.mechanisms import AbstractMechanism
+
+_MOST_EXACT_STEPS, _SIGMA_BITS = 2000, 11
+"""Time grows with the number of different steps. Beyond so many, σ is rounded down to so many bits,
+which is by under 0.1%, and leaves 1,024 values for each doubling."""
+
+_ORDINARY = 1e9
+"""No mechanism has a limit of size for a number within this factor of 1."""
 
 
 class Accountant(dp.PrivacyAccountant):
@@ -17,6 +27,7 @@ class Accountant(dp.PrivacyAccountant):
 
     It takes the events that `from_dp_event` does. ``compose`` only records an event, and the work
     is done when ε or δ is asked for. If ``compose`` raises, nothing of the event is recorded.
+    With over 2,000 different steps, each σ is rounded down by under 0.1%, so that near ones merge.
 
     Args:
         neighboring_relation: Which datasets are neighbours. Under ``REPLACE_ONE`` a sum moves by
@@ -38,6 +49,7 @@ class Accountant(dp.PrivacyAccountant):
         check_relation(neighboring_relation)
         super().__init__(neighboring_relation)
         self._counts: collections.Counter[Recipe] = collections.Counter()
+        self._structures: set[Any] = set()  # of the recipes that were built without an error
 
     def supports(self, event: dp.DpEvent) -> bool:
         """Say whether ``compose`` would take an event.
@@ -65,7 +77,7 @@ class Accountant(dp.PrivacyAccountant):
         Raises:
             ValueError: If ``target_delta`` is out of range.
         """
-        epsilon = accounting.epsilon(as_mechanism(self._counts.items()), target_delta)
+        epsilon = accounting.epsilon(self._mechanism(), target_delta)
         # dp_accounting asks for inf after a step that is not private, even where δ is 1.
         return math.inf if NON_PRIVATE in self._counts else float(epsilon)
 
@@ -81,7 +93,7 @@ class Accountant(dp.PrivacyAccountant):
         Raises:
             ValueError: If ``target_epsilon`` is out of range.
         """
-        return float(accounting.delta(as_mechanism(self._counts.items()), target_epsilon))
+        return float(accounting.delta(self._mechanism(), target_epsilon))
 
     def _maybe_compose(
         self, event: dp.DpEvent, count: int, do_compose: bool
@@ -93,6 +105,18 @@ class Accountant(dp.PrivacyAccountant):
         if do_compose:
             for recipe, uses in steps:
                 self._counts[recipe] += uses * count
-        elif new := [step for step in steps if step[0] not in self._counts]:
-            accountable(as_mechanism(new))  # a step that fails later would block every answer
+        elif doubtful := [step for step in steps if not self._is_familiar(step[0])]:
+            accountable(as_mechanism(doubtful))  # a step that fails later would block every answer
+            self._structures.update(jax.tree.structure(recipe) for recipe, _ in doubtful)
         return None
+
+    def _is_familiar(self, recipe: Recipe) -> bool:
+        """Say whether a step is sure to be valid, which spares a schedule the time to build it."""
+        numbers, structure = jax.tree.flatten(recipe)
+        return structure in self._structures and all(1 / _ORDINARY < x < _ORDINARY for x in numbers)
+
+    def _mechanism(self) -> AbstractMechanism:
+        steps = self._counts.items()
+        if len(steps) <= _MOST_EXACT_STEPS:
+            return as_mechanism(steps)
+        return as_mechanism((x.with_sigma_rounded_down(_SIGMA_BITS), count) for x, count in steps)

@@ -163,11 +163,6 @@ def _noisy(amount: Any, recipe: Recipe) -> Recipe | None:
     return NON_PRIVATE if _is(amount, 0) else None if _is(amount, math.inf) else recipe
 
 
-def _neighbours(relation: NeighboringRelation) -> str:
-    """Name the relation for a sum, to which the special record adds nothing, as if it were gone."""
-    return "replace" if relation is NeighboringRelation.REPLACE_ONE else "add_or_remove"
-
-
 def _randomized_response(event: Any, relation: NeighboringRelation) -> Recipe | None:
     if relation is NeighboringRelation.ADD_OR_REMOVE_ONE:
         reason = "a report shows that its record exists, so use REPLACE_ONE or REPLACE_SPECIAL"
@@ -180,7 +175,7 @@ def _randomized_response(event: Any, relation: NeighboringRelation) -> Recipe | 
         return NON_PRIVATE
     odds = (1 - noise) / noise * (1 + FEW_ULPS)
     if relation is NeighboringRelation.REPLACE_SPECIAL:
-        return Recipe.of(ResponseOrBlank, odds, float(buckets))
+        return Recipe.of(ResponseOrBlank, odds, buckets)
     epsilon = array_module(odds).log1p(buckets * odds) * (1 + FEW_ULPS)
     return Recipe.of(mechanisms.RandomizedResponse, epsilon, categories=buckets)
 
@@ -207,17 +202,22 @@ def _mixture(event: Any, relation: NeighboringRelation) -> Recipe | None:
         order = shifts.argsort()
         chances[order] = np.clip(chances[order].cumsum() + missing, 0.0, chances[order])
     noise = Recipe.of(mechanisms.Gaussian, sigma)
-    lists = {"multiples": tuple(shifts.tolist()), "probabilities": tuple(chances.tolist())}
-    return _noisy(sigma, Recipe.of(mechanisms.RandomSensitivity, noise, **lists))
+    lists = tuple(shifts.tolist()), tuple(chances.tolist())
+    return _noisy(sigma, Recipe.of(_random_sensitivity, noise, *lists))
+
+
+def _random_sensitivity(noise: AbstractMechanism, shifts: Any, chances: Any) -> AbstractMechanism:
+    """Build a mixture from lists whose items are numbers, or arrays with one for each step."""
+    return mechanisms.RandomSensitivity(noise, np.stack(shifts, -1), np.stack(chances, -1))
 
 
 def _poisson(event: Any, relation: NeighboringRelation) -> Recipe | None:
     probability = _number(event, "sampling_probability", PROBABILITY)
-    neighbours = _neighbours(relation)
-    steps = _on_sample(event, (mechanisms.Gaussian,) if neighbours == "replace" else _NOISY_SUMS)
+    replaces = relation is NeighboringRelation.REPLACE_ONE
+    steps = _on_sample(event, (mechanisms.Gaussian,) if replaces else _NOISY_SUMS)
     if _is(probability, 0):
         return None
-    return _sampled(mechanisms.Subsampled, steps, probability, neighbours=neighbours)
+    return _sampled(mechanisms.Subsampled, steps, relation, probability)
 
 
 def _truncated(event: Any, relation: NeighboringRelation) -> Recipe | None:
@@ -230,8 +230,7 @@ def _truncated(event: Any, relation: NeighboringRelation) -> Recipe | None:
         return None
     if most >= size:  # no batch is ever cut
         return _poisson(dp.PoissonSampledDpEvent(probability, noise), relation)
-    settings = {"dataset_size": size, "max_batch_size": most, "neighbours": _neighbours(relation)}
-    return _sampled(mechanisms.TruncatedBatches, steps, probability, **settings)
+    return _sampled(mechanisms.TruncatedBatches, steps, relation, probability, size, most)
 
 
 def _without_replacement(event: Any, relation: NeighboringRelation) -> Recipe | None:
@@ -240,8 +239,7 @@ def _without_replacement(event: Any, relation: NeighboringRelation) -> Recipe | 
     size = check_count("source_dataset_size", event.source_dataset_size, least=0)
     batch = check_count("sample_size", event.sample_size, least=0, most=size)
     steps = _on_sample(event, (mechanisms.Gaussian,))
-    settings = {"batch_size": batch, "dataset_size": size, "neighbours": _neighbours(relation)}
-    return _sampled(mechanisms.FixedBatches, steps, **settings) if batch else None
+    return _sampled(mechanisms.FixedBatches, steps, relation, batch, size) if batch else None
 
 
 def _on_sample(event: Any, kinds: tuple[type, ...]) -> Steps:
@@ -257,7 +255,7 @@ def _on_sample(event: Any, kinds: tuple[type, ...]) -> Steps:
     return steps
 
 
-def _sampled(wrapper: type, steps: Steps, *arguments: Any, **settings: Any) -> Recipe | None:
+def _sampled(wrapper: type, steps: Steps, relation: NeighboringRelation, *numbers: Any) -> Recipe | None:
     """Return the steps on one shared sample, which does not hide a step that has no noise."""
     if not steps:
         return None
@@ -265,4 +263,6 @@ def _sampled(wrapper: type, steps: Steps, *arguments: Any, **settings: Any) -> R
     if any(recipe is NON_PRIVATE for recipe in recipes):
         return NON_PRIVATE
     inner = recipes[0] if counts == (1,) else Recipe.of(in_sequence, *recipes, counts=counts)
-    return Recipe.of(wrapper, inner, *arguments, **settings)
+    # The special record adds nothing to a sum, just as if it were removed.
+    neighbours = "replace" if relation is NeighboringRelation.REPLACE_ONE else "add_or_remove"
+    return Recipe.of(wrapper, inner, *numbers, neighbours=neighbours)

@@ -9,8 +9,8 @@ import numpy as np
 from dp_accounting.dp_event import MixtureOfGaussiansDpEvent
 from scipy import stats
 
-from r2dpjax import accounting
-from r2dpjax.interop.events import AMOUNT, from_dp_event
+from r2dpjax.interop import accountant
+from r2dpjax.interop.events import AMOUNT
 from r2dpjax.runtime.checks import PROBABILITY, check, check_count
 from r2dpjax.runtime.imports import optional
 
@@ -87,7 +87,7 @@ class OpacusAccountant(_accountants.IAccountant):
         """
         # Opacus's search for the noise assigns to `history`, so that is the only state.
         run = dp.ComposedDpEvent([_event(*entry) for entry in self.history])
-        return float(accounting.epsilon(from_dp_event(run), delta))
+        return accountant.Accountant().compose(run).get_epsilon(delta)
 
     def state_dict(self, destination: Any = None) -> Any:
         """Return the state in Python's own types, which ``weights_only=True`` can load."""

@@ -2,12 +2,14 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeAlias
 
 import jax
 
-from r2dpjax.mechanisms import AbstractMechanism, ApproximateDP, Composed
+from r2dpjax.mechanisms import AbstractMechanism, ApproximateDP, Composed, Gaussian
+from r2dpjax.mechanisms.batches.composed import MOST_STEPS
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.tracing import array_module
 
@@ -33,6 +35,16 @@ class Recipe:
         arguments = (x.build() if isinstance(x, Recipe) else x for x in self.arguments)
         return self.kind(*arguments, **dict(self.settings))
 
+    def with_sigma_rounded_down(self, bits: int) -> "Recipe":
+        """Keep so many bits of each Gaussian's σ. Less noise never costs less, on any sample."""
+        arguments = [
+            x.with_sigma_rounded_down(bits) if isinstance(x, Recipe) else x for x in self.arguments
+        ]
+        if self.kind is Gaussian:
+            mantissa, exponent = math.frexp(arguments[0])
+            arguments[0] = math.ldexp(math.floor(mantissa * 2**bits), exponent - bits)
+        return Recipe(self.kind, tuple(arguments), self.settings)
+
 
 Steps: TypeAlias = Iterable[tuple[Recipe, int]]
 """Mechanisms that see the same records, each with the number of times that it runs."""
@@ -50,7 +62,7 @@ def as_mechanism(steps: Steps) -> AbstractMechanism:
     alike: dict[Any, dict[Any, list[Any]]] = collections.defaultdict(dict)
     for recipe, count in steps:
         numbers, structure = jax.tree.flatten(recipe)
-        key = tuple(x if isinstance(x, float) else ("traced", id(x)) for x in numbers)
+        key = tuple(x if isinstance(x, int | float) else ("traced", id(x)) for x in numbers)
         alike[structure].setdefault(key, [numbers, 0])[1] += count
     mechanisms, uses = [], []
     for structure, distinct in alike.items():
@@ -58,8 +70,10 @@ def as_mechanism(steps: Steps) -> AbstractMechanism:
         if len(rows) == 1:
             mechanisms.append(structure.unflatten(rows[0]).build())
             uses.append(counts[0])
-        else:
-            columns = [array_module(x).asarray(x) for x in zip(*rows, strict=True)]
-            mechanisms.append(Composed(structure.unflatten(columns).build(), list(counts)))
+            continue
+        for start in range(0, len(rows), MOST_STEPS):
+            block = slice(start, start + MOST_STEPS)
+            columns = [array_module(x).asarray(x) for x in zip(*rows[block], strict=True)]
+            mechanisms.append(Composed(structure.unflatten(columns).build(), list(counts[block])))
             uses.append(1)
     return in_sequence(*mechanisms, counts=uses) if mechanisms else ApproximateDP(0.0)

@@ -91,6 +91,7 @@ def test_it_agrees_with_the_pld_accountant(name, relation):
     assert accountant.get_delta(0.2) == pytest.approx(theirs.get_delta(0.2), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_it_passes_the_suite_that_dp_accounting_has_for_accountants():
     class Suite(privacy_accountant_test.PrivacyAccountantTest):
         def _make_test_accountants(self):
@@ -142,6 +143,7 @@ def test_queries_share_one_sample(relation):
     assert ours(Repeated(shared, 9), relation) == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_several_steps_of_each_kind_are_all_charged():
     def steps(x):
         return [
@@ -162,6 +164,27 @@ def test_a_schedule_is_one_batch_in_which_equal_steps_are_merged():
     mechanism = interop.from_dp_event(run)
     np.testing.assert_array_equal(mechanism.mechanisms.mechanism.sigma, sigmas)
     np.testing.assert_array_equal(mechanism.compositions, [2] * 500 + [1] * 1000)
+
+
+def test_a_very_long_schedule_is_rounded_toward_less_noise():
+    sigmas = np.linspace(64.1, 64.9, 2500)
+    accountant = interop.Accountant()
+    for sigma in sigmas:
+        accountant.compose(Gaussian(sigma))
+    exact = dp.get_epsilon_gaussian((sigmas**-2).sum() ** -0.5, 1e-5)
+    assert exact < accountant.get_epsilon(1e-5) < 1.001 * exact
+    assert not accountant.supports(Gaussian(1e-320))
+
+
+def test_mixtures_and_fixed_batches_that_change_are_batches_too():
+    rates = [0.01, 0.02, 0.03]
+    expected = peer(Series([Poisson(q, Gaussian(1.0)) for q in rates])).get_epsilon(1e-5)
+    for steps in (
+        [Mixture(1.0, [0, 1], [1 - q, q]) for q in rates],
+        [Fixed(100, round(100 * q), Gaussian(2.0)) for q in rates],
+    ):
+        assert interop.from_dp_event(Series(steps)).mechanisms.batch_shape == (3,)
+        assert ours(Series(steps)) == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -231,7 +254,8 @@ def test_a_copy_and_an_events_list_do_not_change_the_count():
     events = [Laplace(1.0)]
     accountant = interop.Accountant().compose(Series(events))
     events.clear()
-    assert copy.deepcopy(accountant).compose(Laplace(1.0)).get_epsilon(0) == pytest.approx(2)
+    for twin in (copy.deepcopy(accountant), pickle.loads(pickle.dumps(accountant))):
+        assert twin.compose(Laplace(1.0)).get_epsilon(0) == pytest.approx(2)
     assert accountant.get_epsilon(0) == pytest.approx(1)
 
 
