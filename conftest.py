@@ -11,6 +11,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 
+# It imports PyTorch, which is slow and optional. tests/interop/test_opacus.py runs its doctest.
+collect_ignore = ["r2dpjax/interop/opacus.py"]
+
 
 def pytest_addoption(parser):
     parser.addoption(

@@ -2,6 +2,7 @@
 
 import argparse
 
+import numpy as np
 from rich import box
 from rich.table import Table
 
@@ -27,7 +28,10 @@ def run(options: argparse.Namespace) -> None:
     with waiting("Accounting. The first run of its kind compiles."):
         relaxed = None if delta is None else r2.epsilon(mechanism, delta, count)
         pure = r2.epsilon(mechanism, compositions=count)
-        rdp = {order: count * r2.rdp(mechanism, order) for order in _ORDERS}
+        # One call, since an epoch of random allocation takes a second to tabulate.
+        orders = np.reshape(_ORDERS, (-1, *[1] * len(mechanism.batch_shape)))
+        each = np.where(count, r2.rdp(mechanism, orders), 0.0)  # no use costs 0, even at inf each
+        rdp = dict(zip(_ORDERS, count * each, strict=True))
     if options.json:
         common.print_json(
             {

@@ -81,13 +81,13 @@ class Batching:
                 "the saved mechanism is subsampled already: leave out --probability, --batch-size "
                 "and the other options for batches"
             )
-        rate, size = float(self.rate), self.dataset_size
+        sizes: Any = self.dataset_size, self.batch_size, self.max_batch_size
+        rate, (size, batch, most) = float(self.rate), sizes
         relation: Any = self.neighbours.replace("-", "_")
         match self.batches:
             case "fixed":
-                return r2.FixedBatches(noise, self.batch_size, size, neighbours=relation)
+                return r2.FixedBatches(noise, batch, size, neighbours=relation)
             case "truncated":
-                most = self.max_batch_size
                 return r2.TruncatedBatches(noise, rate, size, most, neighbours=relation)
             case "allocation":
                 return r2.RandomAllocation(noise, self.steps_per_epoch)

@@ -255,7 +255,9 @@ def _on_sample(event: Any, kinds: tuple[type, ...]) -> Steps:
     return steps
 
 
-def _sampled(wrapper: type, steps: Steps, relation: NeighboringRelation, *numbers: Any) -> Recipe | None:
+def _sampled(
+    wrapper: type, steps: Steps, relation: NeighboringRelation, *numbers: Any
+) -> Recipe | None:
     """Return the steps on one shared sample, which does not hide a step that has no noise."""
     if not steps:
         return None

@@ -41,7 +41,7 @@ class Recipe:
             x.with_sigma_rounded_down(bits) if isinstance(x, Recipe) else x for x in self.arguments
         ]
         if self.kind is Gaussian:
-            mantissa, exponent = math.frexp(arguments[0])
+            mantissa, exponent = math.frexp(self.arguments[0])
             arguments[0] = math.ldexp(math.floor(mantissa * 2**bits), exponent - bits)
         return Recipe(self.kind, tuple(arguments), self.settings)
 

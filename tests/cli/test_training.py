@@ -70,7 +70,7 @@ def test_shuffling_earns_nothing(run, flags, shift):
     [
         ("--batches fixed", "exactly 30 of the 1,000"),
         ("--max-batch-size 40", "at most 40 of the 1,000"),
-        ("--batches allocation", "1 epoch of 34 steps"),
+        pytest.param("--batches allocation", "1 epoch of 34 steps", marks=pytest.mark.slow),
         ("--group-size 2", "differ by 2 records"),
     ],
 )
