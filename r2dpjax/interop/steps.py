@@ -10,7 +10,6 @@ import jax
 
 from r2dpjax.mechanisms import AbstractMechanism, ApproximateDP, Composed, Gaussian
 from r2dpjax.mechanisms.batches.composed import MOST_STEPS
-from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.tracing import array_module
 
 
@@ -56,7 +55,6 @@ def in_sequence(*mechanisms: AbstractMechanism, counts: Iterable[int]) -> Abstra
     return mechanisms[0] if counts == [1] else Composed(list(mechanisms), counts)
 
 
-@float64
 def as_mechanism(steps: Steps) -> AbstractMechanism:
     """Return one mechanism for all the steps. Their order does not affect what they cost."""
     alike: dict[Any, dict[Any, list[Any]]] = collections.defaultdict(dict)

@@ -75,7 +75,7 @@ def test_it_says_what_it_supports(name, relation):
 @pytest.mark.parametrize(
     ("name", "relation"),
     [
-        (name, relation)
+        pytest.param(name, relation, marks=[pytest.mark.slow] * (name in ("mixture", "truncated")))
         for name, (event, _) in EVENTS.items()
         for relation in RELATIONS
         if dp.pld.PLDAccountant(relation).supports(event)
