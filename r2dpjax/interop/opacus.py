@@ -17,6 +17,7 @@ from r2dpjax.runtime.imports import optional
 _accountants: Any = optional("opacus.accountants", "opacus")
 
 NAME, VERSION = "r2dpjax", 1
+_NEGLIGIBLE_NOISE = 1e-9
 
 
 class OpacusAccountant(_accountants.IAccountant):
@@ -87,7 +88,13 @@ class OpacusAccountant(_accountants.IAccountant):
         """
         # Opacus's search for the noise assigns to `history`, so that is the only state.
         run = dp.ComposedDpEvent([_event(*entry) for entry in self.history])
-        return accountant.Accountant().compose(run).get_epsilon(delta)
+        epsilon = accountant.Accountant().compose(run).get_epsilon(delta)
+        if epsilon == 0 and any(entry[0] < _NEGLIGIBLE_NOISE for entry in self.history):
+            raise ValueError(  # or that search would go on halving the noise for ever
+                f"delta={delta} covers the chance that a record is ever sampled, so any noise "
+                "gives ε = 0. Use a smaller delta, or more steps."
+            )
+        return epsilon
 
     def state_dict(self, destination: Any = None) -> Any:
         """Return the state in Python's own types, which ``weights_only=True`` can load."""

@@ -159,3 +159,11 @@ def test_the_search_for_noise_reaches_extreme_targets(opacus, engine, target):
     sigma = get_noise_multiplier(target_epsilon=target, **run, grad_sample_mode="hooks")
     engine.accountant.history = [(sigma, 0.01, 1000)]
     assert target - 0.01 <= engine.get_epsilon(1e-5) <= target
+
+
+def test_the_search_for_noise_ends_where_any_noise_would_do(opacus):
+    from opacus.accountants.utils import get_noise_multiplier
+
+    run = {"target_delta": 1e-2, "sample_rate": 1e-4, "steps": 10, "accountant": "r2dpjax"}
+    with pytest.raises(ValueError, match="smaller delta"):
+        get_noise_multiplier(target_epsilon=1.0, **run)
