@@ -62,6 +62,7 @@ nav:
       - sweeps.md
       - accounting.md
       - Tuning DP-SGD: dp-sgd.md
+      - interop.md
       - release.md
       - applications.md
       - data.md
@@ -82,6 +83,7 @@ nav:
       - reference/accounting.md
       - reference/release.md
       - reference/apps.md
+      - reference/interop.md
   - command-line.md
   - faq.md
   - glossary.md

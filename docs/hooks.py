@@ -28,6 +28,7 @@ REFERENCE = {
     "accounting": ("Accounting", "accounting.md", ("accounting",)),
     "release": ("Release and files", "release.md", ("secure", "files")),
     "apps": ("Statistics of records", "applications.md", ("apps",)),
+    "interop": ("Other libraries", "interop.md", ("interop",)),
 }
 # The pages from outside docs/: the path in the repository, and that in the site.
 OUTSIDE = {
@@ -45,6 +46,7 @@ def public_names() -> dict[str, str]:
         return re.findall(r"^from \.(\w+)\S* import (\w+) as", (ROOT / stub).read_text(), re.M)
 
     names = {name: module for module, name in exports("r2dpjax/__init__.pyi")}
+    names |= {f"interop.{name}": "interop" for name in ("Accountant", "from_dp_event")}
     return names | {f"apps.{name}": "apps" for _, name in exports("r2dpjax/apps/__init__.pyi")}
 
 
@@ -60,10 +62,11 @@ def reference_pages() -> Iterator[tuple[str, str]]:
     for stem, (title, guide, modules) in REFERENCE.items():
         here = sorted((name for name, module in names.items() if module in modules), key=place)
         entries = [f"::: r2dpjax.{name}" for name in here]
+        package = f"r2dpjax.{stem}" if stem in ("apps", "interop") else "r2dpjax"
         intro = (
             f"[The guide](../{guide}) shows these names in use, and the "
             "[conventions](../api.md#conventions) hold for all of them. To run an example, "
-            f"first import the name that it describes from `r2dpjax{'.apps' * (stem == 'apps')}`."
+            f"first import the name that it describes from `{package}`."
         )
         yield f"reference/{stem}.md", "\n\n".join([f"# {title}", intro, *entries])
     for module in set(names.values()).difference(*(page[2] for page in REFERENCE.values())):

@@ -1,4 +1,5 @@
 from . import apps as apps
+from . import interop as interop
 from .accounting import calibrate as calibrate
 from .accounting import can_beat_laplace as can_beat_laplace
 from .accounting import delta as delta

@@ -15,7 +15,8 @@ from r2dpjax import plotting
 SECTIONS = ("Args", "Attributes", "Returns", "Raises", "Examples")
 
 NAMES = {
-    **{name: getattr(r2, name) for name in r2.__all__ if name != "apps"},
+    **{name: getattr(r2, name) for name in r2.__all__ if name not in ("apps", "interop")},
+    **{f"interop.{name}": getattr(r2.interop, name) for name in r2.interop.__all__},
     **{f"apps.{name}": getattr(r2.apps, name) for name in r2.apps.__all__},
     **{
         f"plotting.{name}": function
@@ -42,6 +43,7 @@ WITH_HOOKS = (r2.Law, r2.AbstractMechanism, r2.Metric, r2.Pair, r2.VectorSensiti
 # These check nothing, so they have no errors to list.
 NEVER_RAISE = {
     *("BudgetExceeded", "Free", "Grid", "Solution", "Solution.is_usable", "Status", "apps.Release"),
+    "interop.Accountant.supports",
     *("Entropy", "Law.free_parameters", "Law.from_free", "RandomizedResponse.truth_probability"),
     *("Metric.evaluate", "LossMetric.log_expected_loss", "LossMetric.value_at_log_loss"),
     *(f"Pair.{name}" for name in CALLED[r2.Pair].split()),
