@@ -85,12 +85,13 @@ def load(path: str | os.PathLike[str]) -> Any:
     with open(Path(path).expanduser(), "rb") as file:
         content = file.read(MOST_BYTES + 1)
     try:
-        return _parse(content)
+        return parse(content)
     except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"cannot load {path}: {error}") from None
 
 
-def _parse(content: bytes) -> Any:
+def parse(content: bytes) -> Any:
+    """Return the mechanism in the bytes of a file that `save` wrote."""
     if len(content) > MOST_BYTES:
         raise ValueError(f"it has more than {MOST_BYTES:,} bytes")
     origin = "Give a file from r2.save or r2dpjax design --out."
