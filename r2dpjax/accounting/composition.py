@@ -148,8 +148,11 @@ def _account(routes: _Routes, uses: Uses, given: Array, method: str, shape: Shap
         return routes.renyi(uses, given)
     if method == "best" and (exact := _exactly(routes, uses, given)) is not None:
         return exact
-    with_renyi = method == "best" and _renyi_may_help(uses)
-    return compose(routes.pld, routes.renyi if with_renyi else None, uses, given, shape)
+    if method == "pld" or not _renyi_may_help(uses):
+        found = compose(routes.pld, None, uses, given, shape)
+        if method == "pld" or is_traced(found) or not np.isinf(found).any():
+            return found
+    return compose(routes.pld, routes.renyi, uses, given, shape)
 
 
 def _renyi_may_help(uses: Uses) -> bool:

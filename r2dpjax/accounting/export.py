@@ -19,7 +19,7 @@ from r2dpjax.pairs.pieces import Detail
 from r2dpjax.pairs.rounding import FORMULA_ROUNDING, LOGARITHM_ROUNDING, refuse_nan
 from r2dpjax.pairs.spread import SpreadPair
 from r2dpjax.pairs.table import LossTable
-from r2dpjax.runtime.arrays import row_of, using_numpy
+from r2dpjax.runtime.arrays import row_of, using_numpy, xp
 from r2dpjax.runtime.checks import POSITIVE, check
 from r2dpjax.runtime.kernels import trusted, widen
 from r2dpjax.runtime.precision import float64, to_numpy
@@ -96,7 +96,7 @@ def _steps(pair: Pair, detail: Detail) -> list[tuple[LossTable, int]]:
     rows = [row_of(stack, i) for stack in pieces.stacks for i in np.flatnonzero(stack.count)]
     tables = [(row.table(), int(row.count)) for row in rows]
     if pieces.variance > 0:
-        tables.append((GaussianPair(np.sqrt(pieces.variance)).detailed_table(detail), 1))
+        tables.append((GaussianPair(xp.sqrt(pieces.variance)).detailed_table(detail), 1))
     return tables
 
 

@@ -84,8 +84,8 @@ def map_members(function: Callable[[T], Array], tree: T, shape: Shape) -> Array:
         return xp.reshape(results, shape + np.shape(results)[1:])
     varying, shared = _partition(tree, shape)
     mapped = jax.vmap(lambda one: function(eqx.combine(one, shared)), axis_size=math.prod(shape))
-    results = mapped(varying)
-    return results.reshape(shape + results.shape[1:])
+    stack = mapped(varying)
+    return stack.reshape(shape + stack.shape[1:])
 
 
 def map_blocks(function: Callable[[T], U], tree: T, length: int, size: int) -> list[U]:

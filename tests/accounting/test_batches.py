@@ -208,6 +208,11 @@ def test_special_cases(step, same):
     assert r2.epsilon(step, 1e-6, 5) == pytest.approx(r2.epsilon(same, 1e-6, 5), rel=2e-4)
 
 
+def test_a_shift_too_wide_for_a_table_takes_the_renyi_route():
+    step = r2.Subsampled(r2.Gaussian(1e-4), 0.5, "replace")
+    assert r2.epsilon(r2.Subsampled(step.mechanism, 0.5), 1e-9) < r2.epsilon(step, 1e-9) < 3e8
+
+
 def test_a_record_that_is_never_drawn_costs_nothing():
     for step in (
         r2.Subsampled(NOISE, 0.0, "replace", 2),

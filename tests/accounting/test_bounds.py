@@ -50,6 +50,12 @@ def test_rare_large_losses_and_tiny_ones(sigma, q, steps, delta):
     assert true * 0.99 <= lower <= true
 
 
+def test_a_replaced_record_that_is_hardly_ever_drawn():
+    step = r2.Subsampled(r2.Gaussian(0.2), 1e-7, "replace")
+    lower, upper = r2.epsilon_bounds(step, 1e-9, 50)
+    assert 0.99 * upper <= lower <= r2.epsilon(step, 1e-9 / 50) * 1.001  # one step decides
+
+
 def test_the_ends():
     bounds = r2.epsilon_bounds
     assert bounds(r2.Laplace(0.5), 0.0, 4) == pytest.approx((2.0, 2.0), rel=1e-5)

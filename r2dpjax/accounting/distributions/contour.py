@@ -122,7 +122,7 @@ def renyi_at(losses: Losses, tilts: Array) -> Array:
 
 def chernoff_epsilon(losses: Losses, delta: Numeric) -> Array:
     """Return a rough ε past which the finite losses add less than ``delta`` to δ."""
-    tilts = _ROUGH_TILTS / sizes(losses)[0]
+    tilts = xp.divide(_ROUGH_TILTS, sizes(losses)[0])
     found = epsilon_at_order(tilts, renyi_at(losses, tilts), xp.log(delta)).min()
     return xp.clip(found, _LEAST_SIZE, xp.maximum(losses.largest(), _LEAST_SIZE))
 

@@ -81,7 +81,8 @@ def _cost_of_cut(losses: Losses, cut: Losses, plan: CutContour, epsilons: Array)
 
     δ = E[1 - e^(ε - S)] + E[max(0, e^(ε - S) - 1)], and the cut keeps the first term. It changes
     the second only where a loss was moved down to the ceiling and the others then undo it. For
-    s > 1, max(0, e^x - 1) <= e^(sx)/s bounds that by a moment of the others.
+    s > 1, max(0, e^x - 1) <= e^(sx)/s bounds that by a moment of the others. So does their total
+    variation distance, which is less where large losses are rare.
     """
 
     def kept(term: Term) -> Array:
@@ -95,6 +96,7 @@ def _cost_of_cut(losses: Losses, cut: Losses, plan: CutContour, epsilons: Array)
         )
         return each + cut.variance * s * (s - 1) / 2
 
-    s, moved = 1 + _FALLS / sizes(losses)[0], losses.add_up(kept)
+    s, moved = 1 + xp.divide(_FALLS, sizes(losses)[0]), losses.add_up(kept)
     logs = map_rows(log_moment, s) - xp.log(s) + s * (epsilons[:, None] - plan.ceiling)
-    return xp.where(moved > 0, moved * xp.exp(logs.min(1)), 0.0)
+    undone = xp.fmin(xp.exp(logs.min(1)), xp.exp(epsilons - plan.ceiling) * cut.distance())
+    return xp.where(moved > 0, moved * undone, 0.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from r2dpjax.mechanisms.abstract import AbstractMechanism
+from r2dpjax.mechanisms.abstract import AbstractMechanism, Neighbours
 from r2dpjax.mechanisms.batches.base import Batches
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.batches.allocation import MOST_STEPS, AllocationPair
@@ -40,6 +40,9 @@ class RandomAllocation(Batches):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield whole_rule("steps", self.steps)
+
+    def neighbouring_relation(self) -> Neighbours:
+        return "add_or_remove"
 
     def pair(self) -> Pair:
         shift = self._shift()

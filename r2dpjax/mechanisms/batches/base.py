@@ -1,5 +1,6 @@
 """What all the ways to draw a batch have in common."""
 
+import abc
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self, cast, get_args
@@ -57,8 +58,9 @@ class Batches(AbstractMechanism):
         """The shape of a batch of mechanisms, or () for a single one."""
         return batch_shape_of_fields(self)
 
+    @abc.abstractmethod
     def neighbouring_relation(self) -> Neighbours:
-        return "add_or_remove"
+        """Return the neighbours that its guarantee is for."""
 
     def accounting_rules(self) -> Iterator[Rule]:
         return self.mechanism.accounting_rules()

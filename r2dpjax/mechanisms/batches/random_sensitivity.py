@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from r2dpjax.mechanisms.abstract import AbstractMechanism
+from r2dpjax.mechanisms.abstract import AbstractMechanism, Neighbours
 from r2dpjax.mechanisms.batches.base import Batches
 from r2dpjax.pairs import Pair
 from r2dpjax.pairs.batches.normal_mixture import MOST_PARTS, NormalMixturePair
@@ -61,6 +61,9 @@ class RandomSensitivity(Batches):
         yield Rule("probabilities", chances, PROBABILITY.contains(chances).all(-1), PROBABILITY)
         complete = abs(chances.sum(-1) - 1) <= _SUM_TOLERANCE
         yield Rule("probabilities", chances, complete, "numbers that add up to 1")
+
+    def neighbouring_relation(self) -> Neighbours:
+        return "add_or_remove"
 
     def pair(self) -> Pair:
         weights = self.probabilities / self.probabilities.sum(-1, keepdims=True)

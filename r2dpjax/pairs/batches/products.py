@@ -1,6 +1,7 @@
 """One table for independent pairs of any kind, from above or from below."""
 
 import functools
+from typing import Any
 
 import jax
 from jax import Array
@@ -31,7 +32,7 @@ def _sum(first: Measured, second: Measured, _: Array) -> tuple[Array, Array]:
 def product_of(pieces: Pieces, detail: Detail) -> LossTable:
     """Return one table for all the pieces, as a sample needs: a record is in all or in none."""
 
-    def add_row(stack: Stack, index: Array, total: Outputs) -> Outputs:
+    def add_row(stack: Stack, index: Any, total: Outputs) -> Outputs:
         row = row_of(stack, index)
 
         def more() -> Outputs:
