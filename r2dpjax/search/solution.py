@@ -126,9 +126,9 @@ class Solution(eqx.Module):
     def certified(self) -> Array:
         """Whether there is a `bound`, which is proved or rests on what you stated of your loss.
 
-        It takes an expected loss: for R²DP under pure ε, and for all noise under any guarantee but
-        many uses with a δ. Your own loss must be stated to be monotone, or for R²DP have all of
-        its breakpoints listed.
+        It takes an expected loss: for R²DP under pure ε, and for all noise under any guarantee.
+        Your own loss must be stated to be monotone, or for R²DP have all of its breakpoints
+        listed. Many uses under a δ have none under jit, grad or vmap.
         """
         return self.bound == self.bound
 
@@ -164,9 +164,10 @@ class Solution(eqx.Module):
                 lines.append(f"The bound covers {self.searched}.")
             if np.any(self.success & ~self.certified & (self.code != Status.TOO_LARGE.value)):
                 lines.append(
-                    "No bound is known for many uses under a δ, for a change that can be spread "
-                    "over entries, or for a loss that is not stated to be monotone. Rounded tables "
-                    "have one only for Lp, Usefulness and ErrorBound, with no cap."
+                    "No bound is known for a change that can be spread over entries, or for a loss "
+                    "that is not stated to be monotone. Many uses under a δ have one only outside "
+                    "jit, grad and vmap. Under other guarantees, rounded tables have one only for "
+                    "Lp, Usefulness and ErrorBound, with no cap."
                 )
         elif np.any(self.success) and not np.any(self.certified):
             lines.append(

@@ -27,6 +27,7 @@ from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
 from r2dpjax.search.family.solver import FamilySolver
 from r2dpjax.search.final_check import OPTIMAL_GAP
 from r2dpjax.search.free_form.lattice import TableSize
+from r2dpjax.search.free_form.many_uses import with_bound
 from r2dpjax.search.free_form.pool import BestSoFar, for_each_case
 from r2dpjax.search.free_form.rounding import RoundingSolver, real_problem
 from r2dpjax.search.free_form.solver import TableSolver
@@ -195,7 +196,8 @@ class BestNoise(eqx.Module):
         """Solve a batch, and give the solution its shape.
 
         ``rivals`` are other kinds of noise, if they have been designed already. Otherwise they
-        are designed where needed, and unless ``thorough`` only where no table fits.
+        are designed where needed, and unless ``thorough`` only where no table fits. Many uses
+        under a δ get their bound only if ``thorough``.
         """
         problem = eqx.combine(batch.cases, batch.shared)
         run = solve_tightly if needs_tightening(batch, method) else solve_batch
@@ -233,6 +235,7 @@ class BestNoise(eqx.Module):
             offer(wanted, map(RoundingSolver, _shaped_rivals(problem)))
             too_large &= ~(fits & best.is_of_kind(mechanisms.Rounded))
         found = _reshaped(best.solution(too_large), 1, batch.shape)
+        found = with_bound(batch, found, self.integer, method) if thorough else found
         return dataclasses.replace(found, searched=searched)
 
     def _solve_directly(self, problem: Problem, best: BestSoFar, attempt: Attempt) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.base import PANEL_NODES
@@ -17,7 +18,7 @@ from r2dpjax.numerics.quadrature import gauss_legendre
 from r2dpjax.runtime.types import ArrayLike, Shape
 from r2dpjax.search.free_form.lattice import Lattice, PerCell
 
-_INSIDE = 1 + 1e-12
+INSIDE = 1 + 1e-12
 """Takes a point past a cell's inner edge, on which a jump of the loss may lie up to rounding."""
 
 _SAMPLES = 128
@@ -57,6 +58,11 @@ class _FixedSizeNoise(Mechanism):
         return jnp.full(len(weights), self.size), weights, jnp.zeros(len(weights))
 
 
+def log_losses_at(metric: LossMetric, sizes: Float[Array, "sizes"]) -> Float[Array, "sizes"]:
+    """Return the log of the loss of an error of each size."""
+    return jax.vmap(lambda x: metric.log_expected_loss(_FixedSizeNoise(x, jnp.ones(()))))(sizes)
+
+
 class CellCosts(NamedTuple):
     """A metric's loss on a lattice whose cells have this ``width``, in units of e^``log_unit``."""
 
@@ -87,7 +93,7 @@ class CellCosts(NamedTuple):
         nodes, weights = gauss_legendre(3)
         means = weights @ self._at(inner + (outer - inner) * nodes[:, None])
         # Simpson's rule sees a tolerance that is narrower than the first cell.
-        first = np.array([1, 4, 1]) / 6 @ self._at(outer[0] * np.array([0, 0.5, 1 / _INSIDE]))
+        first = np.array([1, 4, 1]) / 6 @ self._at(outer[0] * np.array([0, 0.5, 1 / INSIDE]))
         return means.at[0].set(first)
 
     def least(self, jumps: Array) -> PerCell:
@@ -112,7 +118,7 @@ class CellCosts(NamedTuple):
             excess = sampled() if known is None else self._in_units(known)
             return here - jnp.maximum(excess, jnp.append(0.0, excess[:-1]))
 
-        return jax.lax.cond(jumps, lambda: self._at(self._edges()[0] * _INSIDE), by_chords)
+        return jax.lax.cond(jumps, lambda: self._at(self._edges()[0] * INSIDE), by_chords)
 
     def _edges(self) -> tuple[Array, Array]:
         middles = self.lattice.middles
@@ -125,7 +131,4 @@ class CellCosts(NamedTuple):
         return jnp.minimum(jnp.exp(logs - self.log_unit), math.exp(_LOG_MOST))
 
     def _log_at(self, cells: Array) -> Array:
-        def log_loss(size: Array) -> Array:
-            return self.metric.log_expected_loss(_FixedSizeNoise(size, jnp.ones(())))
-
-        return jax.vmap(log_loss)(self.width * cells.ravel()).reshape(cells.shape)
+        return log_losses_at(self.metric, self.width * cells.ravel()).reshape(cells.shape)
