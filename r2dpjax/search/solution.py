@@ -17,6 +17,8 @@ from r2dpjax.search.assorted import MixedBatch
 
 R2DP_NOISE = "R²DP noise"
 
+_WIDE_GAP = 0.01
+
 
 class Status(enum.IntEnum):
     """How the search for one problem ended. The first three and the last are usable.
@@ -162,6 +164,8 @@ class Solution(eqx.Module):
         if self.searched != R2DP_NOISE:
             if np.any(self.certified):
                 lines.append(f"The bound covers {self.searched}.")
+            if np.any(self.gap > _WIDE_GAP):
+                lines.append("Where the gap is wide, the bound is loose or better noise exists.")
             if np.any(self.success & ~self.certified & (self.code != Status.TOO_LARGE.value)):
                 lines.append(
                     "No bound is known for a change that can be spread over entries, or for a loss "

@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, sparse
 
 import r2dpjax as r2
+from r2dpjax.search.free_form import best as best_noise
 from r2dpjax.search.free_form.pool import BestSoFar
 from r2dpjax.search.problem import flatten, make_problem
 from tests import lattice, oracle
@@ -192,13 +193,17 @@ def test_a_bound_keeps_its_gap_when_its_own_noise_fails(x64):
 
 
 @slow
-def test_many_uses_under_delta():
+def test_many_uses_under_delta(monkeypatch):
     """These are the least ε known for a standard deviation of 5, 2 and 5."""
+    # With a slightly shorter window all three fit the least size, which is quick and compiles once.
+    monkeypatch.setitem(best_noise._STRETCHES, "integer", (0.9,))
     epsilon, uses = np.array([2.6626, 6.8825, 0.8458]), np.array([10, 10, 3])
     s = r2.optimize(L2, epsilon, delta=1e-6, compositions=uses, noise="integer")
     assert np.all(s.value <= np.array([5, 2, 5]) * 1.0001)
     assert s.value[2] <= L2(r2.DiscreteLaplace(0.8458 / 3))
-    assert (s.bound_covers, "No bound is known" in s.message) == (None, True)
+    assert (s.bound_covers, "No bound is known" in s.message) == ("all integer noise", False)
+    assert np.all((s.bound / s.value > [0.85, 0.85, 0.99]) & (s.status == r2.Status.CONVERGED))
+    np.testing.assert_allclose(s.gap, 1 - (s.bound / s.value) ** 2)
     for i in range(3):
         logs = lattice.log_masses(s[i].mechanism, 256)[1]
         assert lattice.composed(logs, 1, int(uses[i]), 1e-6) <= epsilon[i] + 2e-5 * uses[i]
