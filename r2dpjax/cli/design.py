@@ -146,7 +146,8 @@ def _proofs(comparison: r2.Comparison) -> list[str]:
     for best in (comparison[name] for name in comparison if ROWS[name].is_best):
         if best.certified:
             kind = best.searched.removeprefix("all ")
-            lines.append(f"No {kind} can beat {best.bound:.6g} (gap {best.gap:.0e}).")
+            gap = f"{best.gap:.0%}" if best.gap >= 0.01 else f"{best.gap:.0e}"
+            lines.append(f"No {kind} can beat {best.bound:.6g} (gap {gap}).")
         elif best.status == r2.Status.TOO_LARGE:
             lines.append(best.status.message)
     return lines or ["There is no certificate for this metric and guarantee."]

@@ -30,6 +30,7 @@ from r2dpjax.search.execution.tighten import needs_tightening
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.final_check import mask_failures
 from r2dpjax.search.free_form.best import BestNoise
+from r2dpjax.search.free_form.many_uses import with_bound
 from r2dpjax.search.free_form.target import is_convex
 from r2dpjax.search.guarantees import Guarantee
 from r2dpjax.search.problem import (
@@ -177,6 +178,10 @@ def most_compositions(
     solution = inverse.answer(math.log(0.5), math.log(COMPOSITIONS.high) + _PAST_THE_LIMIT)
     counts = np.nan_to_num(_for_each(solution, problem, _most_uses))
     solution = _mark_unreachable(dataclasses.replace(solution, compositions=counts), counts < 1)
+    if isinstance(solver, BestNoise):  # its bound was for the count that Rényi DP allows
+        uses = np.maximum(counts, 1).ravel()
+        cases = eqx.tree_at(lambda p: p.guarantee.compositions, inverse.batch.cases, uses)
+        solution = with_bound(inverse.batch._replace(cases=cases), solution, solver.integer, "best")
     spent = _for_each(solution, problem, _tightest_cost)
     return dataclasses.replace(solution, epsilon=spent, compositions=counts[()])
 

@@ -21,6 +21,7 @@ from r2dpjax.search.classic import calibrated
 from r2dpjax.search.execution.program import solve_cases, split_key
 from r2dpjax.search.family.solver import Optimizer, as_transformation
 from r2dpjax.search.free_form.best import BestNoise
+from r2dpjax.search.free_form.many_uses import with_bound
 from r2dpjax.search.free_form.pool import for_each_case
 from r2dpjax.search.free_form.target import SIZES
 from r2dpjax.search.grid import Axes
@@ -83,6 +84,14 @@ class Program(eqx.Module):
                 "one axis."
             )
         return dataclasses.replace(self, solver=best.common.solver(size))
+
+    def bounded(self, problems: DistinctProblems, solution: Solution) -> Solution:
+        """Add the bounds for many uses under a δ, which the compiled code cannot find."""
+        if not (self.solver and self.guarantee["delta"] and self.guarantee["compositions"] != 1):
+            return solution
+        arguments = problems.arguments(0, problems.count, problems.count)
+        batch = eqx.filter_jit(lambda x: flatten(self.make_problem(x)[0]))(arguments)
+        return with_bound(batch, solution, self._integer, "renyi")
 
     @property
     def _integer(self) -> bool:

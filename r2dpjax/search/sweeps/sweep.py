@@ -130,7 +130,8 @@ def sweep(
         program = program.sized_for(problems) if isinstance(noise, str) else program
         run = _Run(program, problems, _unplaced(as_key(key)), devices)
         warn_of_unused(options, [run.solver], stacklevel=3)
-        solution, laplace = problems.to_cells(*run.solve_all(chunk_size, checkpoint, bar))
+        solution, laplace = run.solve_all(chunk_size, checkpoint, bar)
+        solution, laplace = problems.to_cells(program.bounded(problems, solution), laplace)
         if np.all(solution.code == Status.INVALID_ARGUMENT):  # let the checks name the cause
             program.make_problem({name: x.flat[0] for name, x in problems.axes.items()})
     with np.errstate(all="ignore"):
