@@ -36,9 +36,9 @@ NAMES = {
 
 
 def _shortfalls(found: r2.Comparison) -> dict[str, np.ndarray]:
-    """Return each kind's shortfall in percent: from the bound, or with none from the best found."""
+    """Return each kind's shortfall in percent: from the bound, or for many uses the best found."""
     best = found["best_any"]
-    goal = np.where(best.certified, best.bound, best.value)
+    goal = np.where(best.certified & (best.compositions == 1), best.bound, best.value)
     return {x: np.maximum(100 * (1 - found[x].value / goal), 0) for x in NAMES if x in found}
 
 
@@ -76,7 +76,7 @@ def main() -> None:
     figure.supxlabel("total ε")
     figure.suptitle(
         "Usefulness short of the bound over all noise, in percent. The winner is framed. "
-        "Where no bound is known, as for 100 uses, it is short of the best found."
+        "For 100 uses, whose bound is loose, it is short of the best found."
     )
     with replacing(out) as temporary:
         figure.savefig(temporary, format="png", dpi=90)
