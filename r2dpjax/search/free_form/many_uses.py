@@ -8,6 +8,7 @@ private and is charged the loss of the nearest integer.
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from r2dpjax.metrics.assumptions import known_loss_kind
 from r2dpjax.metrics.base import LevelMetric, LossKind, LossMetric
 from r2dpjax.runtime.compilation import compiled
 from r2dpjax.runtime.kernels import trusted
+from r2dpjax.runtime.types import Numeric
 from r2dpjax.search.final_check import GAP_ROUNDING, OPTIMAL_GAP
 from r2dpjax.search.free_form.costs import INSIDE, log_losses_at
 from r2dpjax.search.free_form.one_use import excluded_tests
@@ -71,7 +73,8 @@ def with_bound(batch: Batch, solution: Solution, integer: bool, method: str) -> 
             bound[index], gap[index] = _value_at(problem.metric, np.float64(log_bound)), share
     code[code == Status.OPTIMAL] = Status.CONVERGED
     code[gap <= OPTIMAL_GAP] = Status.OPTIMAL
-    return dataclasses.replace(solution, bound=bound[()], gap=gap[()], code=code[()])
+    fields: dict[str, Any] = {"bound": bound[()], "gap": gap[()], "code": code[()]}
+    return dataclasses.replace(solution, **fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,24 +145,27 @@ def _cases(epsilon: float, delta: float, uses: int, split: bool) -> list[TailBou
     return list(map(TailBounds, excluded_tests(epsilon, delta, uses, split)))
 
 
-def _loss_of(metric: LossMetric | LevelMetric, value: Array | None) -> LossMetric:
+def _loss_of(metric: LossMetric | LevelMetric, value: Any) -> LossMetric:
+    """Return an expected loss itself, or the loss that belongs to a level metric's value."""
     return metric if isinstance(metric, LossMetric) else metric.loss_at(value)
 
 
 @compiled
 def _facts(problem: Problem, noise: Mechanism, integer: bool) -> tuple[Array, ...]:
+    """Return the change that the noise hides, and its log-loss."""
+    assert isinstance(problem.metric, LossMetric | LevelMetric)
     with trusted():
         return *change_of(problem, integer), problem.metric.log_expected_loss(noise)
 
 
 @compiled
-def _jump(metric: LossMetric | LevelMetric, value: Array | None) -> Array:
+def _jump(metric: LossMetric | LevelMetric, value: Any) -> Numeric:
     with trusted():
         return _loss_of(metric, value).largest_jump()[0]
 
 
 @compiled
-def _log_losses(metric: LossMetric | LevelMetric, value: Array | None, sizes: Array) -> Array:
+def _log_losses(metric: LossMetric | LevelMetric, value: Any, sizes: Array) -> Array:
     with trusted():
         return log_losses_at(_loss_of(metric, value), sizes)
 
@@ -170,5 +176,5 @@ def _log_level(metric: LevelMetric) -> Array:
 
 
 @compiled
-def _value_at(metric: LossMetric | LevelMetric, log_loss: Array) -> Array:
+def _value_at(metric: LossMetric | LevelMetric, log_loss: Any) -> Array:
     return metric.value_at_log_loss(log_loss)
