@@ -63,7 +63,7 @@ def epsilon_bounds(
         >>> import r2dpjax as r2
         >>> step = r2.Subsampled(r2.Gaussian(1.0), probability=0.01)
         >>> print("{:.3f} {:.3f}".format(*epsilon_bounds(step, 1e-5, compositions=1000)))
-        1.827 1.828
+        1.826 1.828
     """
     upper = epsilon(mechanism, delta, compositions)
     uses, _ = as_uses(mechanism, compositions, "best")

@@ -173,9 +173,8 @@ def _as_target(
     shared = len(uses) > 1 and np.ndim(first) == 0 and all(count is first for _, count in uses)
     given: list[Any] = [(name, total) for name, total in totals.items() if total is not None]
     if len(given) != 1:
-        raise ValueError(
-            "give the target as epsilon or as rho, advantage or mu, but not as two of them"
-        )
+        twice = f", but not both {given[0][0]} and {given[1][0]}" if given else ""
+        raise ValueError(f"give the target as epsilon or as rho, advantage or mu{twice}")
     (measure, total), probability = given[0], check("delta", delta, Interval(0, 1, "[)"))
     relaxed = None if is_known(probability, 0) else probability
     if measure != "epsilon" and (relaxed is not None or order is not None):

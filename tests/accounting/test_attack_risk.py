@@ -93,7 +93,7 @@ def test_a_run_is_calibrated_to_a_risk():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda m: r2.calibrate(m, 1.0, mu=1.0), "two of them"),
+        (lambda m: r2.calibrate(m, 1.0, mu=1.0), "not both epsilon and mu"),
         (lambda m: r2.calibrate(m, advantage=1.0), "advantage"),
         (lambda m: r2.calibrate(m, mu=1.0, delta=1e-6), "mu takes no delta"),
         (lambda m: r2.gdp(m, floor=0.0), "floor"),

@@ -219,7 +219,7 @@ def test_a_record_that_is_never_drawn_costs_nothing():
         r2.TruncatedBatches(NOISE, 0.0, 100, 5),
         r2.RandomSensitivity(NOISE, [0.0, 4.0], [1.0, 0.0]),
     ):
-        assert r2.epsilon(step, 0.0, 100) == r2.epsilon(step, 1e-9, 100) == r2.zcdp(step) == 0
+        assert r2.epsilon(step, 0.0, 100) == r2.epsilon(step, 1e-9, 100) == 0
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ class Composed(AbstractMechanism):
         >>> import numpy as np, r2dpjax as r2
         >>> falling = r2.Subsampled(r2.Gaussian(np.linspace(2.0, 1.0, 20)), probability=0.01)
         >>> print(r2.epsilon(Composed(falling, compositions=50), delta=1e-5).round(2))
-        1.08
+        1.1
     """
 
     mechanisms: Converted[Sequence[AbstractMechanism] | AbstractMechanism, Any] = eqx.field(

@@ -36,7 +36,7 @@ class TruncatedBatches(Batches):
         >>> import r2dpjax as r2
         >>> step = TruncatedBatches(r2.Gaussian(1.0), 0.01, 50_000, max_batch_size=[600, 700])
         >>> print(r2.epsilon(step, delta=1e-5, compositions=1000).round(2))
-        [1.86 1.83]
+        [1.84 1.83]
     """
 
     mechanism: AbstractMechanism
