@@ -1,24 +1,30 @@
 """Schedules, groups, cut batches and random allocation, beside the accountants that have them.
 
-Our side is a plain call for each problem, which runs in NumPy. Each row gives the ratio of the
-total times, the median problem's ratio, and the cores that each side kept busy.
+Our side is timed as a plain call for each problem, which runs in NumPy, and as a warm compiled
+program. Each row gives the ratio of the total times, the median problem's ratio, and the cores that
+each side kept busy.
 """
 
 import functools
-import importlib.util
-import math
+import importlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import dp_accounting
+import jax
 import numpy as np
+from dp_accounting import dp_event
 from dp_accounting.pld import PLDAccountant
 from scipy import stats
 
 import r2dpjax as r2
 from benchmarks.speed.harness import Row, with_cpu_time
 
-DELTA = 1e-6
+DELTA, _GROUP, _RECORDS = 1e-6, 3, 50_000
+_BASELINE = "dp_accounting, as accurate"
+
+Run: TypeAlias = tuple[float, float, int]
+"""σ, the sampling probability and the number of steps."""
 
 _GRIDS = 1e-4 * 2.0 ** np.arange(6, -2, -1)
 """dp_accounting's discretizations, from coarse to fine. Its default is 1e-4."""
@@ -26,7 +32,7 @@ _GRIDS = 1e-4 * 2.0 ** np.arange(6, -2, -1)
 _EQUAL = 1e-4
 """Two values of ε count as equally accurate within this share."""
 
-_PATIENCE = 130
+_PATIENCE = 120
 """PLD_accounting is refined until it is as accurate, or takes about this multiple of our time."""
 
 
@@ -73,58 +79,89 @@ def _as_accurate(event: dp_accounting.DpEvent, ours: float) -> tuple[float, Time
     return grid, theirs
 
 
-def _beside_dp_accounting(
-    step: Any, event: dp_accounting.DpEvent, uses: int
-) -> tuple[Timed, Timed]:
-    ours = _timed(lambda: r2.epsilon(step, DELTA, uses), repeats=3)
-    return ours, _as_accurate(dp_accounting.SelfComposedDpEvent(event, uses), ours.result)[1]
-
-
-def _runs(count: int) -> Iterator[tuple[float, float, int]]:
-    """Yield σ, the sampling probability and the number of steps of typical training runs."""
+def _runs(count: int) -> Iterator[Run]:
     low, high = np.log([[0.8, 2e-3, 3e2], [4, 5e-2, 1e4]])
     for sigma, q, steps in np.exp(np.random.default_rng(0).uniform(low, high, (count, 3))):
         yield sigma, q, round(steps)
 
 
-def _group(sigma: float, q: float, steps: int) -> tuple[Timed, Timed]:
-    taken = np.arange(4)
-    event = dp_accounting.dp_event.MixtureOfGaussiansDpEvent(
-        sigma, taken.tolist(), stats.binom.pmf(taken, 3, q).tolist()
-    )
-    return _beside_dp_accounting(r2.Subsampled(r2.Gaussian(sigma), q, group_size=3), event, steps)
+def _group(sigma: Any, q: Any) -> Any:
+    return r2.Subsampled(r2.Gaussian(sigma), q, group_size=_GROUP)
 
 
-def _cut(sigma: float, q: float, steps: int) -> tuple[Timed, Timed]:
-    size = 50_000
-    most = round(size * q + 4 * math.sqrt(size * q))
-    event = dp_accounting.dp_event.TruncatedSubsampledGaussianDpEvent(size, q, most, sigma)
-    return _beside_dp_accounting(
-        r2.TruncatedBatches(r2.Gaussian(sigma), q, size, most), event, steps
-    )
+def _group_event(sigma: float, q: float) -> dp_accounting.DpEvent:
+    taken = np.arange(_GROUP + 1)
+    chances = stats.binom.pmf(taken, _GROUP, q)
+    return dp_event.MixtureOfGaussiansDpEvent(sigma, taken.tolist(), chances.tolist())
 
 
-def _schedule(
-    length: int, first: float, last: float, q: float, repeats: int
-) -> tuple[Timed, Timed]:
+def _most(q: Any) -> Any:
+    return np.round(_RECORDS * q + 4 * np.sqrt(_RECORDS * q))
+
+
+def _cut(sigma: Any, q: Any) -> Any:
+    return r2.TruncatedBatches(r2.Gaussian(sigma), q, _RECORDS, _most(q))
+
+
+def _cut_event(sigma: float, q: float) -> dp_accounting.DpEvent:
+    return dp_event.TruncatedSubsampledGaussianDpEvent(_RECORDS, q, int(_most(q)), sigma)
+
+
+def _batches(
+    kind: str, step: Callable[..., Any], event: Callable[..., Any], runs: list[Run]
+) -> list[Row]:
+    """Time the runs one by one and as one batch, in which each has an even share of the time."""
+
+    def ours(sigma: Any, q: Any, steps: Any) -> Any:
+        return r2.epsilon(step(sigma, q), DELTA, steps)
+
+    alone = [_timed(functools.partial(ours, *run), repeats=3) for run in runs]
+    events = (dp_event.SelfComposedDpEvent(event(sigma, q), steps) for sigma, q, steps in runs)
+    theirs = [_as_accurate(x, own.result)[1] for x, own in zip(events, alone, strict=True)]
+    first, batch = (_timed(lambda: ours(*np.array(runs).T), repeats) for repeats in (1, 3))
+    shares = [
+        Timed(x, batch.seconds / len(runs), batch.cpu_seconds / len(runs)) for x in batch.result
+    ]
+    work = f"ε of {len(runs)} runs with {kind}"
+    together = _row(f"{work}, as one batch", _BASELINE, zip(shares, theirs, strict=True))
+    together.compile_seconds = max(first.seconds - batch.seconds, 0.0)
+    return [
+        together.at_least(10),
+        _row(f"{work}, one at a time", _BASELINE, zip(alone, theirs, strict=True)),
+    ]
+
+
+def _scheduled(sigmas: Any, q: Any, repeats: Any) -> Any:
+    return r2.epsilon(r2.Composed(r2.Subsampled(r2.Gaussian(sigmas), q), repeats), DELTA)
+
+
+def _their_schedule(sigmas: np.ndarray, q: float, repeats: int) -> Timed:
     def event(sigmas: np.ndarray, repeats: int) -> dp_accounting.DpEvent:
-        steps = (
-            dp_accounting.PoissonSampledDpEvent(q, dp_accounting.GaussianDpEvent(x)) for x in sigmas
-        )
-        return dp_accounting.ComposedDpEvent(
-            [dp_accounting.SelfComposedDpEvent(x, repeats) for x in steps]
-        )
+        steps = (dp_event.PoissonSampledDpEvent(q, dp_event.GaussianDpEvent(x)) for x in sigmas)
+        return dp_event.ComposedDpEvent([dp_event.SelfComposedDpEvent(x, repeats) for x in steps])
 
-    def ours(sigmas: np.ndarray) -> Any:
-        return r2.epsilon(r2.Composed(r2.Subsampled(r2.Gaussian(sigmas), q), repeats), DELTA)
+    # The grid is sought on ten phases, since a pass over every step takes the baseline long.
+    length = len(sigmas) // 10
+    phases = sigmas[length // 2 :: length]
+    alike = _scheduled(np.repeat(phases, length), q, repeats)
+    grid, _ = _as_accurate(event(phases, repeats * length), alike)
+    return _timed(lambda: _by_dp_accounting(event(sigmas, repeats), grid))
 
-    # The baseline's grid is sought on ten phases, since a pass over every step takes it long.
-    sigmas = np.linspace(first, last, length)
-    phases = sigmas[length // 20 :: length // 10]
-    alike = ours(np.repeat(phases, length // 10))
-    grid, _ = _as_accurate(event(phases, repeats * length // 10), alike)
-    theirs = _timed(lambda: _by_dp_accounting(event(sigmas, repeats), grid))
-    return _timed(lambda: ours(sigmas), repeats=3), theirs
+
+def _schedules(quick: bool) -> list[Row]:
+    shapes = [(2.0, 0.8, 0.01, 10), (1.0, 4.0, 0.04, 1), (1.5, 1.0, 0.004, 30)]
+    length, shapes = (10, [(8.0, 6.0, 0.2, 5)]) if quick else (1000, shapes)
+    runs = [(np.linspace(first, last, length), *rest) for first, last, *rest in shapes]
+    theirs = [_their_schedule(*run) for run in runs]  # type: ignore[arg-type]
+    ways = {"a plain call": _scheduled} | ({} if quick else {"under jit": jax.jit(_scheduled)})
+    rows = []
+    for way, function in ways.items():
+        first = _timed(functools.partial(function, *runs[0]))
+        ours = [_timed(functools.partial(function, *run), repeats=3) for run in runs]
+        work = f"ε of {len(runs)} schedules of {length:,} σ, {way}"
+        rows.append(_row(work, _BASELINE, zip(ours, theirs, strict=True)).at_least(50))
+        rows[-1].compile_seconds = max(first.seconds - ours[0].seconds, 0.0)
+    return rows
 
 
 def _allocation(sigma: float, steps: int, quick: bool) -> tuple[Timed, Timed]:
@@ -175,20 +212,12 @@ def _imports(module: str) -> bool:
 
 def run(quick: bool) -> list[Row]:
     """Measure each kind of run. The rows of PLD_accounting and opake need those packages."""
-    runs, baseline = list(_runs(1 if quick else 7)), "dp_accounting, as accurate"
-    length, schedules = 1000, [(2.0, 0.8, 0.01, 10), (1.0, 4.0, 0.04, 1), (1.5, 1.0, 0.004, 30)]
-    epochs = [(2.0, 16), (1.0, 8), (3.0, 64)]
-    if quick:
-        runs, length, schedules, epochs = [(4.0, 0.1, 100)], 20, [(8.0, 6.0, 0.2, 5)], [(2.0, 2)]
-    work = f"ε of {len(schedules)} schedules of {length:,} σ"
+    runs = [(4.0, 0.1, 100)] if quick else list(_runs(9))
+    epochs = [(2.0, 2)] if quick else [(2.0, 16), (1.0, 8), (3.0, 64)]
     rows = [
-        _row(work, baseline, (_schedule(length, *x) for x in schedules)).at_least(50),
-        _row(f"ε of {len(runs)} runs, groups of 3", baseline, (_group(*x) for x in runs)).at_least(
-            10
-        ),
-        _row(f"ε of {len(runs)} runs, cut batches", baseline, (_cut(*x) for x in runs)).at_least(
-            10
-        ),
+        *_schedules(quick),
+        *_batches(f"groups of {_GROUP}", _group, _group_event, runs),
+        *_batches("cut batches", _cut, _cut_event, runs),
     ]
     if _imports("PLD_accounting"):
         work = f"Both bounds for {len(epochs)} epochs of random allocation"

@@ -73,7 +73,7 @@ def gdp(mechanism: Mechanisms, compositions: ArrayLike = 1, *, floor: ArrayLike 
     Args:
         mechanism: A mechanism, a batch of them, or a list of different ones.
         compositions: How many times it is used. For a list, one number or one for each. A fraction
-            is rounded up.
+            is rounded up, except for plain Gaussian noise.
         floor: The least error rate that is covered, from 1e-18 to below 0.5. Derivatives in it
             are NaN.
 

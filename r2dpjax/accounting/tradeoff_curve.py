@@ -167,7 +167,7 @@ def tradeoff(mechanism: Mechanisms, alpha: ArrayLike, compositions: ArrayLike = 
         mechanism: A mechanism, a batch of them, or a list of different ones.
         alpha: False-positive rates in [0, 1], which broadcast against the batch.
         compositions: How many times it is used. For a list, one number or one for each. A fraction
-            is rounded up.
+            is rounded up, except for plain Gaussian noise.
 
     Returns:
         The false-negative rate at each ``alpha``.
