@@ -36,6 +36,11 @@ LATTICE_NOISE = [
     r2.FreeForm([[0.0, -0.7, -0.1], [0.0, -1.0, -2.0]], [0.3, 1.0], [2, 5], 0.1, centred=0),
     r2.IntegerFreeForm([-1 / 3], 0.25, 2),
 ]
+JOINT_NOISE = [
+    r2.KNorm([0.5, 2.0], r2.L2Sensitivity(0.1), 7),
+    r2.KNorm(1.0, r2.VectorSensitivity(10, 1.0), 10),
+    r2.JointStaircase(8.0, r2.L2Sensitivity(1.0), 3, step=0.25),
+]
 
 
 class Exponential(r2.Law):
@@ -53,7 +58,7 @@ def assert_identical(first, second):
 
 @pytest.mark.parametrize(
     "mechanism",
-    [*EVERY_KIND, *ACCOUNTING_STEPS, *LATTICE_NOISE, r2.R2DP(Exponential(0.7))],
+    [*EVERY_KIND, *ACCOUNTING_STEPS, *LATTICE_NOISE, *JOINT_NOISE, r2.R2DP(Exponential(0.7))],
     ids=oracle.name,
 )
 def test_round_trip(mechanism, tmp_path):
@@ -70,7 +75,12 @@ def test_every_float_survives(tmp_path_factory, value):
 
 @pytest.mark.parametrize(
     ("name", "mechanisms"),
-    [("mechanisms", EVERY_KIND), ("steps", ACCOUNTING_STEPS), ("lattice", LATTICE_NOISE)],
+    [
+        ("mechanisms", EVERY_KIND),
+        ("steps", ACCOUNTING_STEPS),
+        ("lattice", LATTICE_NOISE),
+        ("joint", JOINT_NOISE),
+    ],
 )
 def test_version_1_still_opens(name, mechanisms, tmp_path):
     records = (SAMPLES / f"{name}-v1.jsonl").read_text().splitlines()

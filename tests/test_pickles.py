@@ -8,7 +8,13 @@ import pytest
 
 import r2dpjax as r2
 from tests import oracle
-from tests.test_files import ACCOUNTING_STEPS, EVERY_KIND, LATTICE_NOISE, assert_identical
+from tests.test_files import (
+    ACCOUNTING_STEPS,
+    EVERY_KIND,
+    JOINT_NOISE,
+    LATTICE_NOISE,
+    assert_identical,
+)
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +31,11 @@ def test_laws_and_mechanisms(stored):
 def test_accounting_steps():
     stored = pickle.loads((Path(__file__).parent / "formats/steps-v1.pickle").read_bytes())
     assert_identical(stored, ACCOUNTING_STEPS)
+
+
+def test_joint_noise():
+    stored = pickle.loads((Path(__file__).parent / "formats/joint-v1.pickle").read_bytes())
+    assert_identical(stored, JOINT_NOISE)
 
 
 def test_lattice_noise_and_a_solution_of_several_kinds():

@@ -45,13 +45,7 @@ class Computable:
     @classmethod
     def random(cls, real: Lazy) -> "Computable":
         """Return a real whose digits are drawn as they are needed."""
-
-        def ends(digits: int) -> Ends:
-            while real.bits < 10 * digits // 3:
-                real.refine()
-            return _outward(*real.ends(), digits)
-
-        return cls(ends)
+        return cls(lambda digits: _outward(*real.to_digits(digits).ends(), digits))
 
     def ends(self, digits: int) -> Ends:
         """Return a lower and an upper bound."""

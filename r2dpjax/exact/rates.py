@@ -78,7 +78,7 @@ class _Samplers(Fold[Fraction, RateSampler | None]):
             return lambda draws: (draws.exponential() * 2).apply("sqrt") * scale
         if type(law) is laws.Gamma:
             shape, scale = rational(law.shape), rational(law.scale)
-            return lambda draws: _gamma(shape, draws) * scale
+            return lambda draws: standard_gamma(shape, draws) * scale
         if type(law) is laws.NoncentralChi2:
             return functools.partial(_chi2, rational(law.df), rational(law.noncentrality))
         if type(law) is laws.TruncatedNormal:
@@ -93,13 +93,13 @@ def _constant(rate: Fraction) -> RateSampler:
     return lambda _: Computable.of(rate)
 
 
-def _gamma(shape: Fraction, draws: StandardDraws) -> Computable:
+def standard_gamma(shape: Fraction, draws: StandardDraws) -> Computable:
     """Use Marsaglia and Tsang's rejection method, the one that JAX cites for its own sampler.
 
     It draws d · (1 + x/√(9d))³ with d = shape - 1/3, where a normal density bounds that of x.
     """
     if shape < 1:
-        return _gamma(shape + 1, draws) * (draws.exponential() * (-1 / shape)).apply("exp")
+        return standard_gamma(shape + 1, draws) * (draws.exponential() * (-1 / shape)).apply("exp")
     d = shape - Fraction(1, 3)
     while True:
         x = draws.normal()
@@ -119,9 +119,9 @@ def _chi2(df: Fraction, noncentrality: Fraction, draws: StandardDraws) -> Comput
     """
     arrival = draws.exponential() * 2
     if arrival.exceeds(noncentrality):
-        return _gamma(df / 2, draws) * 2
+        return standard_gamma(df / 2, draws) * 2
     shifted = draws.normal() + (Computable.of(noncentrality) - arrival).apply("sqrt")
-    return shifted * shifted + _gamma((df + 1) / 2, draws) * 2
+    return shifted * shifted + standard_gamma((df + 1) / 2, draws) * 2
 
 
 def _truncated_normal(law: laws.TruncatedNormal) -> RateSampler:

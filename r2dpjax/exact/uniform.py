@@ -50,6 +50,12 @@ class Lazy:
         """Draw more digits."""
         self.digits, self.bits = refine(self.digits, self.bits)
 
+    def to_digits(self, decimal_digits: int) -> "Lazy":
+        """Draw digits until it is known to about so many decimal places, and return it."""
+        while self.bits < 10 * decimal_digits // 3:
+            self.refine()
+        return self
+
 
 def survives(real: Lazy, hazard: Callable[[Fraction], Fraction], coin: Lazy) -> bool:
     """Return True with probability e^-hazard(real), for an increasing hazard that is >= 0.

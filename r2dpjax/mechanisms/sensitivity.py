@@ -26,8 +26,8 @@ from r2dpjax.runtime.types import ArrayLike, Converted, Parameter
 class VectorSensitivity(Checked):
     """One person changes at most ``l0`` entries, each by at most ``linf``, in all by ``l1``.
 
-    Leave out a bound that you do not have, but give ``l1`` or both of the others. Noise is
-    drawn independently for each entry, and every guarantee is for the whole array.
+    Leave out a bound that you do not have, but give ``l1`` or both of the others. Every guarantee
+    is for the whole array. All noise but `KNorm` and `JointStaircase` is independent over entries.
 
     Args:
         l0: How many entries can change: a whole number, 1 or more.
@@ -68,8 +68,8 @@ class VectorSensitivity(Checked):
 class L2Sensitivity(Checked):
     """One person moves an array by at most ``l2`` in Euclidean length, over any number of entries.
 
-    Only `Gaussian` takes it, as no other noise costs the same in every direction. In DP-SGD it is
-    the norm to which each gradient is clipped.
+    `Gaussian`, `KNorm` and `JointStaircase` take it, as no other noise costs the same in every
+    direction. In DP-SGD it is the norm to which each gradient is clipped.
 
     Attributes:
         l2: The largest Euclidean length of a change.
@@ -102,8 +102,9 @@ def as_sensitivity(value: SensitivityLike) -> Sensitivity:
 def refuse_l2() -> NoReturn:
     """Raise for an `L2Sensitivity` where the noise need not be Gaussian."""
     raise TypeError(
-        "an L2Sensitivity is only for r2.Gaussian, and r2.calibrate finds its sigma. Other noise "
-        "needs r2.VectorSensitivity: over n entries, l0=n, linf=l2 and l1=l2·√n."
+        "an L2Sensitivity is only for r2.Gaussian, r2.KNorm and r2.JointStaircase. A search takes "
+        'it with noise="joint" and dimension=n, for n entries. Other noise needs '
+        "r2.VectorSensitivity: l0=n, linf=l2 and l1=l2·√n."
     )
 
 
@@ -121,8 +122,10 @@ def is_for_arrays(sensitivity: object) -> bool:
     return isinstance(sensitivity, VectorSensitivity | L2Sensitivity)
 
 
-def largest_step(sensitivity: Sensitivity) -> Array:
+def largest_step(sensitivity: Sensitivity | L2Sensitivity) -> Array:
     """Return by how much one entry can move. Unlike `bounds`, it keeps a concrete one concrete."""
+    if isinstance(sensitivity, L2Sensitivity):
+        return sensitivity.l2
     if not isinstance(sensitivity, VectorSensitivity):
         return sensitivity
     return array_module(sensitivity).minimum(sensitivity.linf, sensitivity.l1)

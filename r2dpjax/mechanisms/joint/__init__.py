@@ -1,0 +1,1 @@
+"""Noise that is drawn for all the entries of a vector together."""
