@@ -75,9 +75,13 @@ class _Target(NamedTuple):
 def _log_factor(uses: Uses, target: _Target, shape: Shape) -> Array:
     fixed_uses, fixed = (uses, target) if is_concrete(uses, target) else frozen((uses, target))
     ends = -_LOG_REACH, _LOG_REACH
-    return last_below(
-        lambda x: fixed.excess(fixed_uses, x), cast(Array, np.zeros(shape)), *ends, target.margin
-    )
+    guess = cast(Array, np.zeros(shape))
+    likely = getattr(uses[0][0], "likely_factor", None)
+    if likely and target.once and target.delta is not None and is_concrete(uses, target):
+        # One root in δ spares the search a root in ε at each of its steps.
+        factor = to_numpy(likely(target.total * (1 - 1.5 * target.margin), target.delta))
+        guess = guess + np.log(np.where(POSITIVE.contains(factor), factor, 1.0))
+    return last_below(lambda x: fixed.excess(fixed_uses, x), guess, *ends, target.margin)
 
 
 @kernel()
