@@ -14,11 +14,13 @@ from r2dpjax.mechanisms import (
     R2DP,
     AbstractMechanism,
     Gaussian,
+    JointStaircase,
     Laplace,
     Mechanism,
     Rounded,
     Subsampled,
 )
+from r2dpjax.mechanisms.joint.base import JointNoise
 from r2dpjax.mechanisms.sensitivity import (
     L2Sensitivity,
     SensitivityLike,
@@ -53,27 +55,39 @@ class NoiseKeywords(TypedDict, total=False):
     delta: float | None
     metric: Any
     mechanism: Any
-    noise: Literal["any", "integer"] | None
+    noise: Literal["any", "integer", "joint"] | None
 
 
 def design(
-    sensitivity: SensitivityLike, options: NoiseKeywords, *, counts: bool = False
+    sensitivity: SensitivityLike | L2Sensitivity,
+    options: NoiseKeywords,
+    *,
+    counts: bool = False,
+    answers: int | None = None,
 ) -> tuple[Mechanism, EpsilonDelta]:
     """Return the mechanism that the keywords ask for, at this sensitivity, and its guarantee.
 
-    Integer noise is refused unless the answers are ``counts``, and so whole on any data.
+    Integer noise is refused unless the answers are ``counts``, and so whole on any data. Joint
+    noise is refused unless one record can move all of the ``answers``, which get it at once.
     """
     refuse_tracing()
     if options.get("noise") == "integer" and not counts:
         raise ValueError(_ONLY_FOR_COUNTS)
-    (cap, delta), given = _limits(options), options.get("mechanism")
+    (cap, delta), given, noise = _limits(options), options.get("mechanism"), options.get("noise")
     if given is None:
         if cap == math.inf:
             raise ValueError("give epsilon, with a metric if you have one, or give a mechanism")
+        target, metric = EpsilonDelta(cap, delta), options.get("metric")
+        if noise == "joint" or isinstance(sensitivity, L2Sensitivity):
+            if noise == "any":
+                raise ValueError('for a Euclidean bound use noise="joint", which is never worse')
+            # Its sensitivity may be another that covers this one, and must stay.
+            found = _best_joint(metric, target, sensitivity, _dimension(sensitivity, answers))
+            return found, verified(found, options)
         choose = _best if delta else _best_pure
-        if (noise := options.get("noise")) is not None:
+        if noise is not None:
             choose = functools.partial(_best_of_all, noise)
-        given = choose(options.get("metric"), EpsilonDelta(cap, delta), sensitivity)
+        given = choose(metric, target, sensitivity)
     elif callable(given) and not isinstance(given, type):
         given = given(sensitivity)
     if isinstance(given, Subsampled):
@@ -86,13 +100,28 @@ def design(
     )
     if given.is_integer and not counts:
         raise ValueError(_ONLY_FOR_COUNTS)
+    if isinstance(given, JointNoise) and np.any(
+        given.dimension != _dimension(sensitivity, answers)
+    ):
+        raise ValueError(f"there are {answers} answers, so {given!r} needs that dimension")
     if given.sensitivity is not sensitivity:
         _warn_if_lowered(given.sensitivity, sensitivity)
         if isinstance(given, Rounded):
-            given = Rounded(dataclasses.replace(given.noise, sensitivity=sensitivity))
+            given = Rounded(dataclasses.replace(given.noise, sensitivity=cast(Any, sensitivity)))
         else:
             given = dataclasses.replace(given, sensitivity=sensitivity)
     return given, verified(given, options)
+
+
+def _dimension(sensitivity: SensitivityLike | L2Sensitivity, answers: int | None) -> int:
+    """Return the number of answers, if they can get joint noise."""
+    moved = answers if isinstance(sensitivity, L2Sensitivity) else getattr(sensitivity, "l0", 1)
+    if answers is None or moved != answers:
+        raise ValueError(
+            "joint noise is for answers that are released at once, and that one record can all "
+            'move. That is not so here: use noise="any", or independent noise.'
+        )
+    return answers
 
 
 def verified(mechanism: AbstractMechanism, options: NoiseKeywords) -> EpsilonDelta:
@@ -115,9 +144,12 @@ def verified(mechanism: AbstractMechanism, options: NoiseKeywords) -> EpsilonDel
     return found
 
 
-def _warn_if_lowered(stated: Any, derived: SensitivityLike) -> None:
+def _warn_if_lowered(stated: Any, derived: SensitivityLike | L2Sensitivity) -> None:
     """Warn if a mechanism's own sensitivity allows a change that the derived one does not."""
-    l0, linf, l1 = np.array(exact_bounds(as_sensitivity(derived)), float)
+    if isinstance(derived, L2Sensitivity):
+        l0, linf, l1 = math.inf, float(derived.l2), float(derived.l2)
+    else:
+        l0, linf, l1 = np.array(exact_bounds(as_sensitivity(derived)), float)
     if isinstance(stated, VectorSensitivity):
         each = np.minimum(stated.linf, stated.l1)
         total = np.minimum(stated.l0 * each, stated.l1)
@@ -140,8 +172,8 @@ def _limits(options: NoiseKeywords) -> EpsilonDelta:
     """Check the keywords, and return the most ε and δ that they allow."""
     if options.get("mechanism") is not None and options.get("metric") is not None:
         raise ValueError("give a mechanism, or a metric to design one for, but not both")
-    if options.get("noise") not in (None, "any", "integer"):
-        raise ValueError(f'noise must be "any" or "integer", got {options["noise"]!r}')
+    if options.get("noise") not in (None, "any", "integer", "joint"):
+        raise ValueError(f'noise must be "joint", "any" or "integer", got {options["noise"]!r}')
     if options.get("mechanism") is not None and options.get("noise") is not None:
         raise ValueError("give a mechanism, or a kind of noise to design one from, but not both")
     epsilon, delta = options.get("epsilon"), options.get("delta")
@@ -151,11 +183,19 @@ def _limits(options: NoiseKeywords) -> EpsilonDelta:
     )
 
 
+def _best_joint(metric: Any, target: EpsilonDelta, sensitivity: Any, dimension: int) -> Mechanism:
+    if metric is None and not target.delta and isinstance(sensitivity, L2Sensitivity):
+        # The answer is known, and like Laplace noise it is then not held to a search's limits.
+        return JointStaircase(target.epsilon, sensitivity, dimension)
+    return _best_of_all("joint", metric, target, sensitivity, dimension)
+
+
 def _best_of_all(
-    noise: Any, metric: Any, target: EpsilonDelta, sensitivity: SensitivityLike
+    noise: Any, metric: Any, target: EpsilonDelta, sensitivity: Any, dimension: int | None = None
 ) -> Mechanism:
     metric = Lp(2.0) if metric is None else metric
-    solution = optimize(metric, target.epsilon, sensitivity, delta=target.delta, noise=noise)
+    kind: dict[str, Any] = {"noise": noise, "dimension": dimension}
+    solution = optimize(metric, target.epsilon, sensitivity, delta=target.delta, **kind)
     if not np.all(solution.success):
         raise ValueError(f"no noise was found for {metric!r}: {solution.message}")
     return solution.mechanism

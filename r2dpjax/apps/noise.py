@@ -11,7 +11,8 @@ from jax import Array
 from r2dpjax.apps.design import NoiseKeywords, design
 from r2dpjax.exact.base import Sampler
 from r2dpjax.exact.rounding import round_up
-from r2dpjax.mechanisms import AbstractMechanism, VectorSensitivity
+from r2dpjax.mechanisms import AbstractMechanism, L2Sensitivity, VectorSensitivity
+from r2dpjax.mechanisms.joint.base import JointNoise
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.runtime.checks import check_type
 from r2dpjax.secure.budget import Budget
@@ -75,10 +76,17 @@ class Noise:
     """A mechanism that has been chosen and paid for."""
 
     def __init__(
-        self, sensitivity: SensitivityLike, options: Options, *, counts: bool = False
+        self,
+        sensitivity: SensitivityLike | L2Sensitivity,
+        options: Options,
+        *,
+        counts: bool = False,
+        answers: int | None = None,
     ) -> None:
         check_keywords(options)
-        self.mechanism, self.guarantee = design(sensitivity, options, counts=counts)
+        self.mechanism, self.guarantee = design(
+            sensitivity, options, counts=counts, answers=answers
+        )
         self.key = options.get("key")
         self._sampler = pay(self.mechanism, self.guarantee, options)
 
@@ -95,6 +103,8 @@ class Noise:
             exact = [answer * unit for answer in answers.ravel().tolist()]
             noisy = np.asarray(self._sampler(exact)).reshape(answers.shape)
         else:
+            if isinstance(self.mechanism, JointNoise):
+                noise = np.reshape(np.asarray(self.mechanism.sample(self.key)), answers.shape)
             noise = self.mechanism.sample(self.key, answers.shape) if noise is None else noise
             noisy = answers.astype(float) * float(unit) + np.clip(np.asarray(noise), -HUGE, HUGE)
         return np.clip(noisy, -HUGE, HUGE)

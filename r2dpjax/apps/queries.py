@@ -25,6 +25,7 @@ def count(data: Records, **noise: Unpack[Options]) -> Release:
     - ``metric``: What to design R²DP noise for, as in `r2dpjax.optimize`.
     - ``noise``: ``"any"`` or ``"integer"`` designs the best of all such noise for ``metric``, by
       default for the squared error. Only applications that count take integer noise.
+      ``"joint"`` draws the answers' noise together, and is refused unless one record can move all.
     - ``mechanism``: In place of those two, your own additive noise, or a function of the
       sensitivity that returns it. Its sensitivity is replaced by the derived one.
     - ``key``: A JAX key makes the call a simulation, which is repeatable and **not private**.
@@ -50,7 +51,7 @@ def count(data: Records, **noise: Unpack[Options]) -> Release:
         1.0
     """
     size = size_of(data)
-    source = Noise(1.0, noise, counts=True)
+    source = Noise(1.0, noise, counts=True, answers=1)
     noisy = source.add(size)
     return source.result(noisy, noisy)
 
@@ -82,7 +83,7 @@ def bounded_sum(data: Records, bounds: tuple[float, float], **noise: Unpack[Opti
         11.0
     """
     limits, values = Range(bounds), column(data).numbers()
-    source = Noise(max(-limits.low, limits.high), noise)
+    source = Noise(max(-limits.low, limits.high), noise, answers=1)
     noisy = source.add(limits.total(values[~np.isnan(values)]), limits.unit)
     return source.result(noisy, noisy)
 
@@ -117,7 +118,7 @@ def mean(data: Records, bounds: tuple[float, float], **noise: Unpack[Options]) -
         4.0
     """
     limits, values = Range(bounds), column(data).numbers()
-    source = Noise(entries(2, limits.width, limits.width), noise)
+    source = Noise(entries(2, limits.width, limits.width), noise, answers=2)
     present = values[~np.isnan(values)]
     total, size = limits.total(present), len(present)
     noisy = source.add([total - size * limits.first, size * limits.last - total], limits.unit)
@@ -165,7 +166,7 @@ def histogram(
     """
     domain = cells(bins, categories)
     counts = tally(domain.locate(column(data)), domain.size)
-    source = Noise(entries(1, 1), noise, counts=True)
+    source = Noise(entries(1, 1), noise, counts=True, answers=domain.size)
     noisy = source.add(counts)
     return source.result(noisy, noisy)
 
@@ -211,7 +212,7 @@ def moving_average(
     window, stride = check_count("window", window, most=2**53), check_count("stride", stride)
     starts = np.array(range(0, len(values) - window + 1, stride), np.int64)
     overlap = max(min(-(-window // stride), len(starts)), 1)
-    source = Noise(entries(overlap, limits.width / window), noise)
+    source = Noise(entries(overlap, limits.width / window), noise, answers=len(starts))
     running = np.cumsum(np.insert(limits.steps(values), 0, 0))
     noisy = source.add(running[starts + window] - running[starts], limits.unit / window)
     return source.result(noisy, noisy)

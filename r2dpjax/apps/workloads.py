@@ -63,7 +63,7 @@ def matrix_mechanism(
     matrix = strategy_matrix(strategy, domain.size)
     queries = workload_of(workload, domain.size, answered=True)
     counts = records.tally(domain.locate(records.column(data)), domain.size)
-    source = Noise(_sensitivity(matrix), noise, counts=True)
+    source = Noise(_sensitivity(matrix), noise, counts=True, answers=len(matrix))
     noisy = source.add(matrix @ counts)
     q, r = np.linalg.qr(matrix)
     return source.result(queries.answer(solve_triangular(r, q.T @ noisy)), noisy)
@@ -104,7 +104,7 @@ def total_error(
     cells = check_count("cells", cells, most=MOST_CELLS)
     matrix = strategy_matrix(strategy, cells)
     gram = workload_of(workload, cells, answered=False).gram()
-    mechanism, _ = design(_sensitivity(matrix), noise, counts=True)
+    mechanism, _ = design(_sensitivity(matrix), noise, counts=True, answers=len(matrix))
     inverse = solve_triangular(np.linalg.qr(matrix, mode="r"), np.eye(cells))
     with np.errstate(over="ignore"):
         return float(Lp(2.0)(mechanism) ** 2 * np.sum(gram * (inverse @ inverse.T)))

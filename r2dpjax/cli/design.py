@@ -14,14 +14,19 @@ from r2dpjax.io.atomic import check_writable
 from r2dpjax.mechanisms.sensitivity import SensitivityLike
 from r2dpjax.plotting import check_picture
 from r2dpjax.search.rows import ROWS
+from r2dpjax.search.solution import JOINT_HINT, JOINT_NOISE
 
 _EXPECTED_LOSSES = ("usefulness", "l1", "l2", "lp", "error-bound")
+_TRY_JOINT = "If the array has only --l0 entries, --joint gives a clearly lower rms error."
 
 
 def run(options: argparse.Namespace) -> None:
     """Compare the mechanisms, report one, and save it."""
     kind, parameters = common.metric_arguments(options)
     arguments = common.search_arguments(options)
+    if options.joint and options.dimension is None:
+        options.dimension = options.l0
+    arguments |= _joint_arguments(options)
     row = options.row or _default_row(options)
     if options.no_ensemble:
         if options.family or row == "ensemble":
@@ -51,7 +56,21 @@ def run(options: argparse.Namespace) -> None:
     (common.print_json if options.json else common.show)(*report)
 
 
+def _joint_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    if options.dimension is None:
+        if options.joint or options.l2 is not None:
+            raise ValueError("--joint and --l2 need --dimension, the number of entries")
+        return {}
+    if options.integer or options.max_rms is not None:
+        raise ValueError("joint noise cannot go with --integer or --max-rms")
+    if options.dimension > 1 and (options.l2, options.linf, options.l1) == (None, None, None):
+        raise ValueError("--dimension needs a norm: give --l2, or --linf for each entry")
+    return {"noise": "joint", "dimension": options.dimension}
+
+
 def _default_row(options: argparse.Namespace) -> str:
+    if options.dimension is not None:
+        return "best_joint"
     if options.integer:
         return "best_integer" if options.metric in _EXPECTED_LOSSES else "winner"
     if options.max_rms is not None:  # the other rows do not keep to it
@@ -65,7 +84,8 @@ def _check_row(name: str, options: argparse.Namespace) -> None:
         "delta": options.delta,
         "order": options.order is not None,
         "family": not options.no_ensemble,
-        "l0": options.l0 or not (options.l1 or options.linf),
+        "l0": options.l0 or options.dimension or not (options.l1 or options.linf),
+        "dimension": options.dimension,
         "loss": options.metric in _EXPECTED_LOSSES,
         "integer": options.integer,
     }
@@ -79,13 +99,19 @@ def _check_row(name: str, options: argparse.Namespace) -> None:
         raise ValueError(f"--row {name} needs {flags}, since that noise has no guarantee otherwise")
 
 
-def _sensitivity(options: argparse.Namespace) -> SensitivityLike:
+def _sensitivity(options: argparse.Namespace) -> SensitivityLike | r2.L2Sensitivity:
     vector = options.l0, options.linf, options.l1
+    if options.l2 is not None:
+        if vector != (None, None, None) or options.sensitivity is not None:
+            raise ValueError("--l2 cannot go with --sensitivity, --l0, --linf or --l1")
+        return r2.L2Sensitivity(options.l2)
     if vector == (None, None, None):
         return 1.0 if options.sensitivity is None else options.sensitivity
     if options.sensitivity is not None:
         raise ValueError("give --sensitivity for a number, or --l0, --linf and --l1 for an array")
-    return r2.VectorSensitivity(*vector)
+    return r2.VectorSensitivity(
+        options.dimension if options.l0 is None else options.l0, *vector[1:]
+    )
 
 
 def _record(comparison: r2.Comparison, row: str) -> dict[str, Any]:
@@ -131,6 +157,7 @@ def _report(comparison: r2.Comparison, row: str, options: argparse.Namespace) ->
         table,
         f"Winner: {comparison.label(winner)}.",
         *_proofs(comparison),
+        *[_TRY_JOINT] * (options.dimension is None and JOINT_HINT in comparison[winner].message),
         f"{comparison.label(row)}: {common.brief(comparison[row].mechanism)}",
         *saved,
     ]
@@ -149,4 +176,6 @@ def _proofs(comparison: r2.Comparison) -> list[str]:
             lines.append(f"No {kind} can beat {best.bound:.6g} (gap {best.gap:.0e}).")
         elif best.status == r2.Status.TOO_LARGE:
             lines.append(best.status.message)
+        elif best.searched == JOINT_NOISE:
+            lines.append("The joint noise is not certified to be the best.")
     return lines or ["There is no certificate for this metric and guarantee."]

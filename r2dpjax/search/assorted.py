@@ -10,6 +10,7 @@ from jax import Array
 
 from r2dpjax.mechanisms import Mechanism
 from r2dpjax.mechanisms.free_form import Tabulated
+from r2dpjax.runtime.tracing import array_module, is_traced
 
 
 class MixedBatch(eqx.Module):
@@ -20,13 +21,15 @@ class MixedBatch(eqx.Module):
 
     def simplified(self) -> Any:
         """Return the one option that is in use, if there is only one."""
+        if is_traced(self.which):
+            return self
         used = np.unique(np.asarray(self.which)[~np.isnan(self.which)])
         return self if len(used) > 1 else self.options[int(used.max(initial=0))]
 
     def each(self, function: Callable[[Mechanism], Array]) -> Any:
         """Apply a function of a batch of mechanisms."""
         chosen = [self.which == i for i in range(len(self.options))]
-        return np.select(chosen, [function(x) for x in self.options], np.nan)[()]
+        return array_module(self).select(chosen, [function(x) for x in self.options], np.nan)[()]
 
     def __repr__(self) -> str:
         kinds = " and ".join(type(option).__name__ for option in self.options)

@@ -9,11 +9,12 @@ from r2dpjax.mechanisms import R2DP, Mechanism, R2DPGaussian
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.solver import FamilySolver, Optimizer
 from r2dpjax.search.free_form.best import BestNoise
+from r2dpjax.search.joint import BestJoint
 from r2dpjax.search.problem import Problem
 from r2dpjax.search.solver import Solver
 from r2dpjax.search.two_rate.solver import TwoRateSolver
 
-Noise: TypeAlias = type[Mechanism] | Literal["any", "integer"] | None
+Noise: TypeAlias = type[Mechanism] | Literal["any", "integer", "joint"] | None
 
 _FAMILY_SETTINGS = "restarts", "steps", "optimizer"
 
@@ -25,19 +26,21 @@ def choose_solver(
     restarts: int | None = None,
     steps: int | None = None,
     optimizer: Optimizer | None = None,
-) -> Solver | BestNoise:
+) -> Solver | BestNoise | BestJoint:
     """Check the keywords of `optimize`, and return the first solver that takes the problem."""
     noise = noise or R2DP
-    if noise in ("any", "integer"):
+    if noise in ("any", "integer", "joint"):
         settings = {"family": family, "restarts": restarts, "steps": steps, "optimizer": optimizer}
         if given := [name for name, value in settings.items() if value is not None]:
             raise ValueError(
                 f'{given[0]} is for a search of R²DP laws: leave it out with "{noise}"'
             )
+        if noise == "joint":
+            return BestJoint.of(problem.dimension)
         return _best_noise(problem, noise == "integer")
     if noise is not R2DP and noise is not R2DPGaussian:
         raise ValueError(
-            f'noise must be r2.R2DP or r2.R2DPGaussian, "any" or "integer", got {noise!r}'
+            f'noise must be r2.R2DP or r2.R2DPGaussian, "joint", "any" or "integer", got {noise!r}'
         )
     solvers: list[Solver] = [TwoRateSolver()] if family is None and noise is R2DP else []
     laws = TwoPoint if family is None else family
@@ -65,9 +68,17 @@ def refuse_cap(noise: Noise, max_rms: object) -> None:
         )
 
 
+def check_dimension(noise: Noise, dimension: object) -> None:
+    """Raise unless a dimension is given for joint noise, and for no other."""
+    if noise == "joint" and dimension is None:
+        raise ValueError('noise="joint" needs dimension, the number of entries in the vector')
+    if noise != "joint" and dimension is not None:
+        raise ValueError('dimension is for noise="joint". Other noise is the same in any number.')
+
+
 def refuse_unknown(settings: Iterable[str]) -> None:
     """Raise for a keyword that no search has."""
-    known = "noise", "max_rms", *_FAMILY_SETTINGS
+    known = "noise", "max_rms", "dimension", *_FAMILY_SETTINGS
     if unknown := [name for name in settings if name not in known]:
         raise TypeError(
             f"unexpected keyword argument {unknown[0]!r}: the search takes {', '.join(known)}"

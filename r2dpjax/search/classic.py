@@ -1,6 +1,7 @@
 """The classic mechanisms, each calibrated to a problem's guarantee."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import Mechanism, Staircase
-from r2dpjax.mechanisms.sensitivity import bounds
+from r2dpjax.mechanisms import JointStaircase, Mechanism, Staircase
+from r2dpjax.mechanisms.sensitivity import L2Sensitivity, bounds
 from r2dpjax.metrics import Metric
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.runtime.tracing import frozen
@@ -46,8 +47,12 @@ def _member(kind: type[Mechanism], problem: Problem, epsilon: Array, **fixed: Ar
     """Build a mechanism whose noise is set by a field named ``epsilon``, or else ``sigma``."""
     if "epsilon" in _fields(kind):
         fixed["epsilon"] = epsilon
+    elif isinstance(problem.sensitivity, L2Sensitivity):
+        fixed["sigma"] = problem.sensitivity.l2 / epsilon
     else:
         fixed["sigma"] = bounds(problem.sensitivity).l1 / epsilon
+    if "dimension" in _fields(kind) and problem.dimension is not None:
+        fixed["dimension"] = problem.dimension
     return kind(sensitivity=problem.sensitivity, **fixed)  # type: ignore[call-arg]
 
 
@@ -109,6 +114,8 @@ class ClassicSolver(Solver):
 class StaircaseSolver(Solver):
     """The staircase whose step is best for a metric, by default the problem's own."""
 
+    kind: ClassVar[type[Mechanism]] = Staircase
+
     tuned_for: Metric | None = None
 
     def propose(self, problems: Problems, key: Array) -> Proposal:
@@ -127,12 +134,12 @@ class StaircaseSolver(Solver):
 
         whole = jnp.array([-4.8, 0.0, 3.5])  # steps from e^-60 to within 1e-7 of 1
         place = jax.lax.stop_gradient(jax.lax.fori_loop(0, _ZOOMS, zoom, whole)[1])
-        return Proposal(calibrated(Staircase, problem, step=step_at(place)))
+        return Proposal(calibrated(self.kind, problem, step=step_at(place)))
 
     def _objectives(self, problem: Problem, steps: Array) -> Array:
         metric = problem.metric if self.tuned_for is None else self.tuned_for
         return jax.vmap(
-            lambda step: metric.search_objective(calibrated(Staircase, problem, step=step))
+            lambda step: metric.search_objective(calibrated(self.kind, problem, step=step))
         )(steps)
 
     def differentiate(
@@ -143,7 +150,7 @@ class StaircaseSolver(Solver):
         Unlike the objective's slope, that crosses 0 smoothly at a kink too, so the implicit
         function theorem applies. It does not where all steps tie, or at an end of their range.
         """
-        assert isinstance(proposal.mechanism, Staircase)
+        assert isinstance(proposal.mechanism, Staircase | JointStaircase)
         best = proposal.mechanism.step
 
         def moved(log_odds: Array) -> Array:
@@ -158,4 +165,4 @@ class StaircaseSolver(Solver):
 
         step = moved(implicit(difference, jnp.zeros(())))
         missing = MissingDerivatives(~strict, ~strict & (self.tuned_for is not None))
-        return calibrated(Staircase, problem, step=step), missing
+        return calibrated(self.kind, problem, step=step), missing

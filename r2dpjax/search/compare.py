@@ -10,20 +10,19 @@ import numpy as np
 from jax import Array
 
 from r2dpjax.mechanisms import R2DP
-from r2dpjax.mechanisms.sensitivity import SensitivityLike
+from r2dpjax.mechanisms.sensitivity import L2Sensitivity, SensitivityLike
 from r2dpjax.metrics import Metric
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.threads import in_threads
 from r2dpjax.runtime.tracing import under_transformation
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import Noise, refuse_unknown, warn_of_unused
+from r2dpjax.search.choice import Noise, check_dimension, refuse_cap, refuse_unknown, warn_of_unused
 from r2dpjax.search.family.members import THREE_LAWS, FamilyLike
-from r2dpjax.search.free_form.best import BestNoise
+from r2dpjax.search.joint import Candidate, for_independent_noise
 from r2dpjax.search.optimize import solve
 from r2dpjax.search.problem import MetricLike, Problem, features, make_problem
 from r2dpjax.search.rows import ROWS
 from r2dpjax.search.solution import Solution
-from r2dpjax.search.solver import Solver
 
 _TIE = 1e-7
 """Values this close, relatively, differ only by the margins that their solvers left."""
@@ -118,7 +117,7 @@ class Comparison(eqx.Module, Mapping[str, Solution]):  # type: ignore[misc]
 def compare(
     metric: MetricLike,
     epsilon: ArrayLike,
-    sensitivity: SensitivityLike = 1.0,
+    sensitivity: SensitivityLike | L2Sensitivity = 1.0,
     family: FamilyLike | None = THREE_LAWS,
     *,
     delta: ArrayLike = 0.0,
@@ -126,6 +125,7 @@ def compare(
     compositions: ArrayLike = 1,
     method: str = "best",
     noise: Noise = None,
+    dimension: ArrayLike | None = None,
     max_rms: ArrayLike | None = None,
     key: Array | None = None,
     **search_settings: Any,
@@ -141,18 +141,23 @@ def compare(
     With ``noise="integer"`` the rows are instead ``discrete_laplace``, ``discrete_gaussian`` and
     ``best_integer``. The best of all noise keeps to ``max_rms``, and no row that is over it wins.
 
+    ``noise="joint"`` adds ``k_norm``, ``joint_staircase`` and ``best_joint`` to the usual rows. For
+    an `L2Sensitivity`, those but ``gaussian`` pay for a `VectorSensitivity` that covers it.
+
     Args:
         metric: A metric, or any JAX function of a mechanism, which is minimized.
         epsilon: The target, in [1e-6, 100].
-        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`. Joint noise takes an
+            `L2Sensitivity` too.
         family: The law class, or tuple of them, for the ``ensemble`` row. The default combines
             `Gamma`, `Uniform` and `TruncatedNormal`. None leaves the row out, which is faster.
         delta: Above 0, the guarantee is (``epsilon``, ``delta``)-DP.
         order: If given, the guarantee is Rényi DP of this order, at most ``epsilon``.
         compositions: How many uses of the mechanism the guarantee covers.
         method: How uses are composed under a ``delta``: ``"best"`` or ``"renyi"``.
-        noise: ``"integer"`` compares integer noise. None, `R2DP` and ``"any"`` all give the
-            usual rows.
+        noise: ``"integer"`` compares integer noise, and ``"joint"`` adds joint noise. None,
+            `R2DP` and ``"any"`` all give the usual rows.
+        dimension: With ``"joint"``, the number of entries, up to 10,000.
         max_rms: A cap on the root mean square of the noise.
         key: For the starting points and for fresh samples. The default is a fixed key.
         **search_settings: ``restarts``, ``steps`` and ``optimizer``, as in `optimize`. It warns of
@@ -165,7 +170,7 @@ def compare(
         ValueError: If a number is out of range, the arrays do not broadcast, both ``delta`` and
             ``order`` are given, or ``noise`` is none of the above.
         TypeError: If ``metric`` is neither a metric nor a function, or ``sensitivity`` is an
-            `L2Sensitivity`.
+            `L2Sensitivity` and the noise is not joint.
 
     Examples:
         >>> import r2dpjax as r2
@@ -178,20 +183,26 @@ def compare(
         staircase_tuned     0.936473         5      0.1796  <- winner
         best_any            0.936473         5      0.1796
     """
-    if noise not in (None, R2DP, "any", "integer"):
+    if noise not in (None, R2DP, "any", "integer", "joint"):
         raise ValueError(
-            'compare designs every kind of noise: leave noise out, pass "integer", or use optimize'
+            'compare designs every kind of noise: leave noise out, pass "integer" or "joint", or '
+            "use optimize"
         )
     refuse_unknown(search_settings)
+    check_dimension(noise, dimension)
+    if noise == "joint":
+        refuse_cap(noise, max_rms)
     integer, guarantee = noise == "integer", (delta, order, compositions, method)
-    problem = make_problem(
-        metric, epsilon, sensitivity, *guarantee, integer=integer, max_rms=max_rms
-    )
+    kind: dict[str, Any] = {"integer": integer, "max_rms": max_rms, "dimension": dimension}
+    problem = make_problem(metric, epsilon, sensitivity, *guarantee, **kind)
     given = features(problem, integer=integer, family=family is not None)
     options = {"family": family, **search_settings}
     # All solvers are built first, so that a bad setting is refused before any of them compiles.
+    independent = for_independent_noise(problem)
     solvers = {
-        name: row.solver(problem, options) for name, row in ROWS.items() if not row.unmet(given)
+        name: row.solver(problem if "dimension" in row.needs else independent, options)
+        for name, row in ROWS.items()
+        if not row.unmet(given)
     }
     warn_of_unused(search_settings, solvers.values())
     rows = _solve_rows(problem, solvers, key, method)
@@ -202,17 +213,19 @@ def compare(
 
 
 def _solve_rows(
-    problem: Problem, solvers: dict[str, Solver | BestNoise], key: Array | None, method: str
+    problem: Problem, solvers: dict[str, Any], key: Array | None, method: str
 ) -> dict[str, Solution]:
     """Solve the rows side by side, so that one is traced while another is compiled."""
     rows: dict[str, Solution] = {}
+    independent = [name for name in solvers if "dimension" not in ROWS[name].needs]
     locks = {name: threading.Lock() for name in solvers}
 
     def row(name: str) -> Solution:
         with locks[name]:
             if name not in rows:
-                rivals = (row(other) for other in solvers if other != name)
-                rows[name] = solve(problem, solvers[name], key, method, rivals=rivals)
+                joint = "dimension" in ROWS[name].needs
+                others = (x for x in solvers if x != name and (joint or x in independent))
+                rows[name] = _solve_row(name, problem, solvers[name], key, method, map(row, others))
         return rows[name]
 
     if not under_transformation():  # a trace cannot be continued in another thread
@@ -220,3 +233,20 @@ def _solve_rows(
         order = sorted(solvers, key=lambda name: (not ROWS[name].is_best, ROWS[name].is_classic))
         in_threads(lambda index: row(order[index]), range(len(order)))
     return {name: row(name) for name in solvers}
+
+
+def _solve_row(
+    name: str,
+    problem: Problem,
+    solver: Any,
+    key: Array | None,
+    method: str,
+    rivals: Iterator[Solution],
+) -> Solution:
+    if problem.dimension is not None and "dimension" not in ROWS[name].needs:
+        if name == "gaussian":
+            solver = Candidate(solver, "euclidean")
+        else:
+            problem = for_independent_noise(problem)
+            method = "renyi" if under_transformation() else method
+    return solve(problem, solver, key, method, rivals=rivals)

@@ -14,6 +14,7 @@ from r2dpjax import accounting
 from r2dpjax.accounting.pure import pure_epsilon
 from r2dpjax.laws.derivative_check import is_built_in
 from r2dpjax.mechanisms import R2DP, Mechanism, R2DPGaussian, VectorSensitivity
+from r2dpjax.mechanisms.joint.base import JointNoise
 from r2dpjax.mechanisms.sensitivity import largest_step
 from r2dpjax.numerics.roots import find_root_and_slope, increasing_root
 from r2dpjax.runtime.types import Numeric
@@ -118,14 +119,16 @@ class Renyi(Guarantee):
 
 
 class Approximate(Guarantee):
-    """(ε, δ)-differential privacy: exact for ``one_use`` of one entry, else by Rényi DP."""
+    """(ε, δ)-DP: exact for ``one_use`` of one entry or of joint noise, else by Rényi DP."""
 
     delta: Array
     one_use: bool = eqx.field(static=True)
 
     def cost(self, mechanism: Mechanism) -> Array:
         if self.one_use:
-            if isinstance(change := mechanism.sensitivity, VectorSensitivity):  # its l0 is 1
+            change = mechanism.sensitivity
+            if isinstance(change, VectorSensitivity) and not isinstance(mechanism, JointNoise):
+                # Its l0 is 1.
                 mechanism = eqx.tree_at(lambda m: m.sensitivity, mechanism, largest_step(change))
             return accounting.epsilon(mechanism, delta=self.delta)
         return accounting.epsilon(

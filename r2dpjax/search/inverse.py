@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import Laplace
-from r2dpjax.mechanisms.sensitivity import SensitivityLike
+from r2dpjax.mechanisms import KNorm, Laplace
+from r2dpjax.mechanisms.sensitivity import L2Sensitivity, SensitivityLike
 from r2dpjax.numerics.host_roots import last_feasible, last_feasible_near
 from r2dpjax.numerics.roots import implicit
 from r2dpjax.runtime.checks import FINITE, check
@@ -22,7 +22,13 @@ from r2dpjax.runtime.compilation import job
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.tracing import array_module, frozen
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import choose_solver, refuse_cap, refuse_unknown, warn_of_unused
+from r2dpjax.search.choice import (
+    check_dimension,
+    choose_solver,
+    refuse_cap,
+    refuse_unknown,
+    warn_of_unused,
+)
 from r2dpjax.search.classic import ClassicSolver
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.program import as_key
@@ -32,6 +38,7 @@ from r2dpjax.search.final_check import mask_failures
 from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.free_form.target import is_convex
 from r2dpjax.search.guarantees import Guarantee
+from r2dpjax.search.joint import BestJoint
 from r2dpjax.search.problem import (
     COMPOSITIONS,
     EPSILON,
@@ -69,7 +76,7 @@ local descent. Smaller changes are lost in the error of the table's value."""
 def least_epsilon(
     metric: MetricLike,
     value: ArrayLike,
-    sensitivity: SensitivityLike = 1.0,
+    sensitivity: SensitivityLike | L2Sensitivity = 1.0,
     family: FamilyLike | None = None,
     *,
     delta: ArrayLike = 0.0,
@@ -87,15 +94,16 @@ def least_epsilon(
     Args:
         metric: A metric, or any JAX function of a mechanism, for which lower is better.
         value: The value that the metric must reach or beat. An array broadcasts.
-        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`. Joint noise takes an
+            `L2Sensitivity` too.
         family: The law class, or tuple of them, to search, as in `optimize`.
         delta: Above 0, the guarantee is (ε, ``delta``)-DP.
         order: If given, the guarantee is Rényi DP of this order.
         compositions: How many uses of the mechanism the guarantee covers.
         method: How uses are composed under a ``delta``: ``"best"`` or ``"renyi"``.
         key: For the starting points and for fresh samples. The default is a fixed key.
-        **search_settings: ``noise``, ``max_rms``, ``restarts``, ``steps`` and ``optimizer``, as
-            in `optimize`.
+        **search_settings: ``noise``, ``dimension``, ``max_rms``, ``restarts``, ``steps`` and
+            ``optimizer``, as in `optimize`.
 
     Returns:
         A `Solution` whose ``epsilon`` is the answer. Its status is `Status.UNREACHABLE` if no ε
@@ -127,7 +135,7 @@ def most_compositions(
     metric: MetricLike,
     value: ArrayLike,
     epsilon: ArrayLike,
-    sensitivity: SensitivityLike = 1.0,
+    sensitivity: SensitivityLike | L2Sensitivity = 1.0,
     family: FamilyLike | None = None,
     *,
     delta: ArrayLike = 0.0,
@@ -143,13 +151,14 @@ def most_compositions(
         metric: A metric, or any JAX function of a mechanism, for which lower is better.
         value: The value that the metric must reach or beat in each use. An array broadcasts.
         epsilon: The budget for all the uses together, in [1e-6, 100].
-        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`. Joint noise takes an
+            `L2Sensitivity` too.
         family: The law class, or tuple of them, to search, as in `optimize`.
         delta: Above 0, the guarantee is (``epsilon``, ``delta``)-DP.
         order: If given, the guarantee is Rényi DP of this order, at most ``epsilon``.
         key: For the starting points and for fresh samples. The default is a fixed key.
-        **search_settings: ``noise``, ``max_rms``, ``restarts``, ``steps`` and ``optimizer``, as
-            in `optimize`.
+        **search_settings: ``noise``, ``dimension``, ``max_rms``, ``restarts``, ``steps`` and
+            ``optimizer``, as in `optimize`.
 
     Returns:
         A `Solution` whose ``compositions`` is the number of uses, up to 1e9, and whose
@@ -188,7 +197,7 @@ class _InverseProblem:
     batch: Batch
     unknown: str
     values: Array  # one for each of the batch's cases
-    solver: Solver | BestNoise
+    solver: Solver | BestNoise | BestJoint
     key: Array
     method: str
 
@@ -198,7 +207,7 @@ class _InverseProblem:
         problem: Problem,
         unknown: str,
         value: ArrayLike,
-        solver: Solver | BestNoise,
+        solver: Solver | BestNoise | BestJoint,
         key: Array,
         method: str,
     ) -> "_InverseProblem":
@@ -221,7 +230,7 @@ class _InverseProblem:
         found: Array | np.ndarray
         if not self.is_on_host():
             found, allowance = self._bisect(easy, hard, halvings), _RECOMPILED
-        elif isinstance(self.solver, BestNoise):
+        elif not isinstance(self.solver, Solver):
             found, allowance = self._search_near_laplace(easy, hard), 0.0
         else:
             found, allowance = self._search_on_host(easy, hard, halvings), 0.0
@@ -234,7 +243,7 @@ class _InverseProblem:
         unknown = array_module(log_unknown).exp(log_unknown)
         cases = eqx.tree_at(lambda p: getattr(p.guarantee, self.unknown), self.batch.cases, unknown)
         batch = Batch(cases, self.batch.shared, unknown.shape)
-        if isinstance(self.solver, BestNoise):
+        if not isinstance(self.solver, Solver):
             return self.solver.solve(batch, self.key, self.method, thorough=thorough)
         return solve_batch(batch, self.solver, self.key)
 
@@ -265,9 +274,8 @@ class _InverseProblem:
 
     def _search_near_laplace(self, easy: float, hard: float) -> np.ndarray:
         """Find a bracket first, since a table far from the answer would compile for nothing."""
-        start = dataclasses.replace(self, solver=ClassicSolver(Laplace))._search_on_host(
-            easy, hard, 12
-        )
+        plain = ClassicSolver(KNorm if isinstance(self.solver, BestJoint) else Laplace)
+        start = dataclasses.replace(self, solver=plain)._search_on_host(easy, hard, 12)
         seen: dict[tuple[int, float], float] = {}
 
         def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -312,11 +320,12 @@ def _mark_unreachable(solution: Solution, failed: Array | np.ndarray) -> Solutio
 
 
 def _kind_of_noise(search_settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords of `make_problem` that the settings imply, and take the cap out."""
+    """Return the keywords of `make_problem` that the settings imply, and take them out."""
     refuse_unknown(search_settings)
     noise, max_rms = search_settings.get("noise"), search_settings.pop("max_rms", None)
     refuse_cap(noise, max_rms)
-    return {"integer": noise == "integer", "max_rms": max_rms}
+    check_dimension(noise, dimension := search_settings.pop("dimension", None))
+    return {"integer": noise == "integer", "max_rms": max_rms, "dimension": dimension}
 
 
 def _for_each(

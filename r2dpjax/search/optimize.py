@@ -1,20 +1,22 @@
 """Find the best noise."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from jax import Array
 
-from r2dpjax.mechanisms.sensitivity import SensitivityLike
+from r2dpjax.mechanisms.sensitivity import L2Sensitivity, SensitivityLike
 from r2dpjax.runtime.compilation import job
 from r2dpjax.runtime.precision import float64
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import Noise, choose_solver, refuse_cap, warn_of_unused
+from r2dpjax.search.choice import Noise, check_dimension, choose_solver, refuse_cap, warn_of_unused
 from r2dpjax.search.execution.chunks import solve_batch
 from r2dpjax.search.execution.program import as_key
 from r2dpjax.search.execution.tighten import needs_tightening, solve_tightly
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.solver import Optimizer
 from r2dpjax.search.free_form.best import BestNoise
+from r2dpjax.search.joint import BestJoint, Candidate
 from r2dpjax.search.problem import MetricLike, Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solver import Solver, named
@@ -24,7 +26,7 @@ from r2dpjax.search.solver import Solver, named
 def optimize(
     metric: MetricLike,
     epsilon: ArrayLike,
-    sensitivity: SensitivityLike = 1.0,
+    sensitivity: SensitivityLike | L2Sensitivity = 1.0,
     family: FamilyLike | None = None,
     *,
     delta: ArrayLike = 0.0,
@@ -32,6 +34,7 @@ def optimize(
     compositions: ArrayLike = 1,
     method: str = "best",
     noise: Noise = None,
+    dimension: ArrayLike | None = None,
     max_rms: ArrayLike | None = None,
     restarts: int | None = None,
     steps: int | None = None,
@@ -50,7 +53,8 @@ def optimize(
     Args:
         metric: A metric, or any JAX function of a mechanism, which is minimized.
         epsilon: The target, in [1e-6, 100]. The mechanism's true cost never exceeds it.
-        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`.
+        sensitivity: A number in [1e-12, 1e12], or a `VectorSensitivity`. Joint noise takes an
+            `L2Sensitivity` too.
         family: A law class, or a tuple of them for their linear combination, to be searched by
             the augmented Lagrangian. With None, an expected loss under pure ε gets the best of
             all laws from the direct solver, and any other problem searches `TwoPoint`.
@@ -62,6 +66,9 @@ def optimize(
         noise: ``"any"`` for the best of all additive noise, or ``"integer"`` for the best of all
             integer noise: both take an expected loss or an `ErrorBound`. By default the law of
             `R2DP` noise is searched, and with `R2DPGaussian` that of its Gaussian kin.
+            ``"joint"`` is for a vector whose entries can all change. It gives `KNorm` or
+            `JointStaircase` noise, or independent noise where that is better.
+        dimension: With ``"joint"``, the number of entries, up to 10,000. The metric scores one.
         max_rms: With ``"any"`` or ``"integer"``, a cap on the root mean square of the noise.
         restarts: The number of starting points: by default two for each law, and at least six.
             The direct solver has no use for it, ``steps`` or ``optimizer``, and warns of them.
@@ -77,7 +84,7 @@ def optimize(
             not go together, as ``delta`` and ``order`` do not. A traced number that is out of
             range gives `Status.INVALID_ARGUMENT` instead.
         TypeError: If ``metric`` is neither a metric nor a function, or ``sensitivity`` is an
-            `L2Sensitivity`.
+            `L2Sensitivity` and the noise is not joint.
 
     Examples:
         >>> import r2dpjax as r2
@@ -89,10 +96,10 @@ def optimize(
         3.156269 all integer noise True
     """
     refuse_cap(noise, max_rms)
+    check_dimension(noise, dimension)
     guarantee = delta, order, compositions, method
-    problem = make_problem(
-        metric, epsilon, sensitivity, *guarantee, integer=noise == "integer", max_rms=max_rms
-    )
+    kind: dict[str, Any] = {"integer": noise == "integer", "max_rms": max_rms}
+    problem = make_problem(metric, epsilon, sensitivity, *guarantee, **kind, dimension=dimension)
     solver = choose_solver(problem, family, noise, restarts, steps, optimizer)
     warn_of_unused({"restarts": restarts, "steps": steps, "optimizer": optimizer}, [solver])
     return solve(problem, solver, key, method)
@@ -101,7 +108,7 @@ def optimize(
 @float64
 def solve(
     problem: Problem,
-    solver: Solver | BestNoise,
+    solver: Solver | BestNoise | BestJoint | Candidate,
     key: Array | None = None,
     method: str = "best",
     *,
@@ -115,7 +122,9 @@ def solve(
         raise ValueError(f"{type(solver).__name__} does not take this problem: choose another")
     batch, key = flatten(problem), as_key(key)
     with job(small=batch.shape == ()):
-        if isinstance(solver, BestNoise):
+        if isinstance(solver, Candidate):
+            return solver.solve(batch, key, method)
+        if not isinstance(solver, Solver):
             return solver.solve(batch, key, method, rivals=rivals)
         run = solve_tightly if needs_tightening(batch, method) else solve_batch
         return named(run(batch, solver, key), solver, problem)

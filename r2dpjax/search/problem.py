@@ -3,15 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import Laplace, Mechanism, VectorSensitivity
+from r2dpjax.mechanisms import L2Sensitivity, Laplace, Mechanism, VectorSensitivity
 from r2dpjax.mechanisms.integer import whole_rules
+from r2dpjax.mechanisms.joint.base import dimension_rules
 from r2dpjax.mechanisms.sensitivity import (
     Sensitivity,
     SensitivityLike,
@@ -52,6 +53,7 @@ class Problem(eqx.Module):
     guarantee: Guarantee
     valid: Array = eqx.field(default=True)
     max_rms: Array | None = None  # a cap on the root mean square of the noise
+    dimension: Array | None = None  # for joint noise, whose sensitivity may be Euclidean
 
 
 class Batch(NamedTuple):
@@ -65,7 +67,7 @@ class Batch(NamedTuple):
 def make_problem(
     metric: MetricLike,
     epsilon: ArrayLike,
-    sensitivity: SensitivityLike,
+    sensitivity: SensitivityLike | L2Sensitivity,
     delta: ArrayLike = 0.0,
     order: ArrayLike | None = None,
     compositions: ArrayLike = 1,
@@ -73,11 +75,15 @@ def make_problem(
     *,
     integer: bool = False,
     max_rms: ArrayLike | None = None,
+    dimension: ArrayLike | None = None,
 ) -> Problem:
     """Check the arguments. A concrete bad one raises, and a traced one clears ``valid``."""
     if method not in ("best", "renyi"):
         raise ValueError(f'method must be "best" or "renyi", got {method!r}')
-    change = as_sensitivity(sensitivity)
+    size = None if dimension is None else as_real("dimension", dimension)
+    change: Any = sensitivity
+    if size is None or not isinstance(change, L2Sensitivity):
+        change = as_sensitivity(change)
     target, probability = as_real("epsilon", epsilon), as_real("delta", delta)
     count = as_real("compositions", compositions)
     guarantee: Guarantee = Pure(target, count)
@@ -89,9 +95,11 @@ def make_problem(
     elif relaxed:
         once = method == "best" and not is_traced(count) and np.all(count == 1)
         single = not isinstance(change, VectorSensitivity) or is_known(change.l0, 1)
+        single = single or size is not None
         guarantee = Approximate(target, count, probability, one_use=bool(once and single))
     cap = None if max_rms is None else as_real("max_rms", max_rms)
-    return _checked(Problem(widen(as_metric(metric)), change, guarantee, max_rms=cap), integer)
+    problem = Problem(widen(as_metric(metric)), change, guarantee, max_rms=cap, dimension=size)
+    return _checked(problem, integer)
 
 
 def features(problem: Problem, *, integer: bool = False, family: bool = False) -> set[str]:
@@ -103,6 +111,7 @@ def features(problem: Problem, *, integer: bool = False, family: bool = False) -
         "family": family,
         "l0": is_traced(l0) or np.all(l0 < np.inf),
         "loss": is_function_of_loss(problem.metric),
+        "dimension": problem.dimension is not None,
         "integer" if integer else "real": True,
     }
     return {name for name in has if has[name]}
@@ -123,6 +132,8 @@ def _checked(problem: Problem, integer: bool) -> Problem:
     rules = [Rule(name, x, allowed.contains(x), allowed) for name, x, allowed in limits]
     rules.append(Rule("compositions", count, count == count.round(), "a whole number"))
     rules += whole_rules(sensitivity) if integer else []
+    if problem.dimension is not None:
+        rules += dimension_rules(sensitivity, problem.dimension)
     valid = problem.valid & validate(problem)
     for rule in rules:
         valid = valid & rule.enforce()

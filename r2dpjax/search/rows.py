@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
     from r2dpjax.search.free_form.best import BestNoise
+    from r2dpjax.search.joint import BestJoint
     from r2dpjax.search.problem import Problem
     from r2dpjax.search.solver import Solver
 
-SolverBuilder: TypeAlias = Callable[["Problem", Mapping[str, Any]], "Solver | BestNoise"]
+SolverBuilder: TypeAlias = Callable[
+    ["Problem", Mapping[str, Any]], "Solver | BestNoise | BestJoint"
+]
 """Takes the problem, and ``family`` with the other search keywords that `compare` was given."""
 
 
@@ -28,6 +31,7 @@ class Row(NamedTuple):
         needs: It applies if the problem has all of these: ``delta``, ``order``, ``family``, or a
             finite ``l0``, as a scalar sensitivity does, or an expected ``loss``. One may be a
             choice: ``delta or order``. A row that needs ``integer`` is the only kind shown then.
+            Joint noise needs a ``dimension``.
         rank: The lowest rank wins a tie, and after that the earliest row.
         is_classic: Whether it is quick to design, and so stands in where no table is good enough.
         is_best: Whether it is the best of its whole class, and so at least as good as the others.
@@ -77,7 +81,7 @@ def _staircase(p: float | None) -> SolverBuilder:
 
 
 def _best(noise: str, **overrides: Any) -> SolverBuilder:
-    def build(problem: Problem, options: Mapping[str, Any]) -> Solver | BestNoise:
+    def build(problem: Problem, options: Mapping[str, Any]) -> Solver | BestNoise | BestJoint:
         from r2dpjax import mechanisms
         from r2dpjax.search.choice import choose_solver
 
@@ -94,6 +98,18 @@ def _best_of_all(integer: bool) -> SolverBuilder:
         return BestNoise.of(problem.sensitivity, integer)
 
     return build
+
+
+def _joint_staircase(problem: Problem, options: Mapping[str, Any]) -> Solver:
+    from r2dpjax.search.joint import JointStaircaseSolver
+
+    return JointStaircaseSolver()
+
+
+def _best_joint(problem: Problem, options: Mapping[str, Any]) -> BestJoint:
+    from r2dpjax.search.joint import BestJoint
+
+    return BestJoint.of(problem.dimension)
 
 
 _RELAXED = ("delta or order",)
@@ -121,5 +137,10 @@ ROWS = {row.name: row for row in (
         needs=("integer", *_RELAXED), rank=2, is_classic=True),
     Row("best_integer", "Best of all integer noise", _best_of_all(True), needs=("integer", "loss"),
         is_best=True, unproved_label="Best integer noise found"),
+    Row("k_norm", "K-norm", _classic("KNorm"), needs=("dimension",), rank=5, is_classic=True),
+    Row("joint_staircase", "Joint staircase", _joint_staircase, needs=("dimension",), rank=6,
+        is_classic=True),
+    Row("best_joint", "Best of all joint noise", _best_joint, needs=("dimension",), is_best=True,
+        unproved_label="Best joint noise found"),
 )}
 # fmt: on

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +10,28 @@ import jax
 import numpy as np
 from jax import Array
 
-from r2dpjax.mechanisms import Mechanism
+from r2dpjax.mechanisms import Mechanism, VectorSensitivity
+from r2dpjax.mechanisms.joint.base import DIMENSION, JointNoise
+from r2dpjax.mechanisms.joint.staircase import least_variance
+from r2dpjax.mechanisms.sensitivity import bounds
 from r2dpjax.metrics import Lp
+from r2dpjax.runtime.arrays import using_numpy
 from r2dpjax.runtime.kernels import trusted
+from r2dpjax.runtime.precision import float64, to_numpy
 from r2dpjax.runtime.tracing import is_traced
 from r2dpjax.search.assorted import MixedBatch
 
 R2DP_NOISE = "R²DP noise"
+JOINT_NOISE = "all joint additive noise"
+JOINT_HINT = (
+    "If the vector has only l0 entries, noise that is drawn for them jointly has a clearly lower "
+    'root mean square error: pass noise="joint" and dimension=l0.'
+)
+
+_CLEARLY_LESS = 0.9
+"""Joint noise is suggested if it has less than this share of independent noise's error."""
+
+_MOST_HINTED = 64  # problems of a batch that are looked at for that
 
 
 class Status(enum.IntEnum):
@@ -136,7 +152,7 @@ class Solution(eqx.Module):
     def bound_covers(self) -> str | None:
         """The class of noise that `bound` holds for, or None if no problem has a bound.
 
-        Where several entries can change it is independent noise, and joint noise may do better.
+        Where several entries can change it is independent noise, unless ``noise="joint"``.
         """
         return self.searched if np.any(self.certified) else None
 
@@ -162,7 +178,13 @@ class Solution(eqx.Module):
         if self.searched != R2DP_NOISE:
             if np.any(self.certified):
                 lines.append(f"The bound covers {self.searched}.")
-            if np.any(self.success & ~self.certified & (self.code != Status.TOO_LARGE.value)):
+            if self.searched == JOINT_NOISE:
+                if np.any(self.success & ~self.certified):
+                    lines.append(
+                        "This is not certified to be the best. Joint noise has a bound in one "
+                        "dimension, and for Lp(2) with an L2Sensitivity under pure ε."
+                    )
+            elif np.any(self.success & ~self.certified & (self.code != Status.TOO_LARGE.value)):
                 lines.append(
                     "No bound is known for many uses under a δ, for a change that can be spread "
                     "over entries, or for a loss that is not stated to be monotone. Rounded tables "
@@ -173,7 +195,37 @@ class Solution(eqx.Module):
                 "There is no certificate for this metric and guarantee. Under pure ε, your own "
                 "expected loss gets one from monotone=True or a full list of breakpoints."
             )
+        if self.searched != JOINT_NOISE and self._joint_is_better():
+            lines.append(JOINT_HINT)
         return "\n".join(lines)
+
+    @float64
+    def _joint_is_better(self) -> bool:
+        """Say whether the joint staircase of the same pure ε beats this noise and Laplace noise."""
+        noise: Any = self.mechanism
+        options = noise.options if isinstance(noise, MixedBatch) else (noise,)
+        if not all(
+            isinstance(x.sensitivity, VectorSensitivity)
+            and not (x.is_integer or isinstance(x, JointNoise))
+            for x in options
+        ):
+            return False
+
+        def error(one: Mechanism) -> Any:
+            with using_numpy():
+                l0, linf, l1 = bounds(to_numpy(one.sensitivity))
+                epsilon: Any = np.asarray(self.epsilon / self.compositions)
+                joint = linf * np.exp(least_variance(epsilon, l0)[1] / 2) / math.sqrt(3)
+                wins = (l0 > 1) & DIMENSION.contains(l0)
+                wins &= joint < _CLEARLY_LESS * math.sqrt(2) * l1 / epsilon
+            return np.where(wins, joint, np.inf)
+
+        if np.size(self.code) > _MOST_HINTED:
+            return self[
+                np.unravel_index(np.arange(_MOST_HINTED), self.code.shape)
+            ]._joint_is_better()
+        joint = noise.each(error) if isinstance(noise, MixedBatch) else error(noise)
+        return bool(np.any(joint < np.inf) and np.any(joint < _CLEARLY_LESS * self.rms_error))
 
     def __getitem__(self, index: Any) -> "Solution":
         """Pick problems out of a batch, with any NumPy index on the batch's axes."""

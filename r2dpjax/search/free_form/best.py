@@ -230,7 +230,7 @@ class BestNoise(eqx.Module):
             fits = Tables("rounded").solve(best, np.flatnonzero(too_large), attempt)
             large = largest_step(batch.cases.sensitivity) >= _LEAST_ROUNDED
             wanted = unsettled("rounded", too_large & ~fits) & large
-            offer(wanted, map(RoundingSolver, _shaped_rivals(problem)))
+            offer(wanted, map(RoundingSolver, shaped_rivals(problem)))
             too_large &= ~(fits & best.is_of_kind(mechanisms.Rounded))
         found = _reshaped(best.solution(too_large), 1, batch.shape)
         return dataclasses.replace(found, searched=searched)
@@ -263,10 +263,10 @@ def _classic_rivals(problem: Problem) -> Iterator[Solver]:
     yield ClassicSolver(mechanisms.Laplace)
     if _is_relaxed(problem):
         yield ClassicSolver(mechanisms.Gaussian)
-    yield from _shaped_rivals(problem)
+    yield from shaped_rivals(problem)
 
 
-def _shaped_rivals(problem: Problem) -> Iterator[Solver]:
+def shaped_rivals(problem: Problem) -> Iterator[Solver]:
     """Yield the solvers of the classic real noise that has no discrete kin."""
     if "l0" in (given := features(problem)):
         yield BestStaircaseSolver() if theorem_applies(problem) else StaircaseSolver()

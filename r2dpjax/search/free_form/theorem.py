@@ -83,7 +83,7 @@ class BestStaircaseSolver(StaircaseSolver):
     def finish(
         self, problem: Problem, proposal: Proposal, solution: Solution, differentiable: bool
     ) -> Solution:
-        return _proved(problem, solution, is_full(problem, integer=False))
+        return with_proof(problem, solution, is_full(problem, integer=False))
 
 
 class BestDiscreteStaircaseSolver(Solver):
@@ -129,7 +129,7 @@ class BestDiscreteStaircaseSolver(Solver):
     def finish(
         self, problem: Problem, proposal: Proposal, solution: Solution, differentiable: bool
     ) -> Solution:
-        proved = _proved(problem, solution, is_full(problem, integer=True))
+        proved = with_proof(problem, solution, is_full(problem, integer=True))
         whole = nan_derivative(change_of(problem, integer=True).linf)
         return dataclasses.replace(proved, value=proved.value * whole, bound=proved.bound * whole)
 
@@ -143,7 +143,7 @@ class BestGeometricSolver(ClassicSolver):
     def finish(
         self, problem: Problem, proposal: Proposal, solution: Solution, differentiable: bool
     ) -> Solution:
-        return _proved(problem, solution, is_full(problem, integer=True))
+        return with_proof(problem, solution, is_full(problem, integer=True))
 
 
 def _best_step(objective: Callable[[Array], Array], fall: Array) -> Array:
@@ -164,7 +164,8 @@ def _best_step(objective: Callable[[Array], Array], fall: Array) -> Array:
     return jax.lax.stop_gradient(step_at(jax.lax.fori_loop(0, _ZOOMS, zoom, whole)[1]))
 
 
-def _proved(problem: Problem, solution: Solution, holds: Array) -> Solution:
+def with_proof(problem: Problem, solution: Solution, holds: Array) -> Solution:
+    """Make the solution its own bound, where a theorem ``holds``."""
     metric, holds = problem.metric, holds & solution.success
     assert isinstance(metric, LossMetric | LevelMetric)
     bound = metric.value_at_log_loss(metric.log_expected_loss(solution.mechanism) - _ALLOWANCE)

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from r2dpjax.mechanisms import DiscreteLaplace, Laplace
+from r2dpjax.mechanisms import DiscreteLaplace, L2Sensitivity, Laplace, VectorSensitivity
 from r2dpjax.metrics import Metric
 from r2dpjax.runtime.kernels import trusted
 from r2dpjax.search.choice import choose_solver
@@ -24,6 +24,7 @@ from r2dpjax.search.free_form.best import BestNoise
 from r2dpjax.search.free_form.pool import for_each_case
 from r2dpjax.search.free_form.target import SIZES
 from r2dpjax.search.grid import Axes
+from r2dpjax.search.joint import BestJoint, for_independent_noise
 from r2dpjax.search.problem import Problem, flatten, make_problem
 from r2dpjax.search.solution import Solution
 from r2dpjax.search.solver import Solver
@@ -40,17 +41,23 @@ class Program(eqx.Module):
     metric: Callable[..., Metric]
     guarantee: dict[str, Any]
     search_settings: dict[str, Any]
-    solver: Solver | None = None  # set by `sized_for`, in a sweep over all noise
+    solver: Solver | BestJoint | None = None  # set by `sized_for`, in a sweep over all noise
+    norm: str | None = None  # for joint noise, what the sensitivity bounds: "l2" or "linf"
 
     def make_problem(self, arguments: Columns) -> tuple[Problem, Solver]:
         """Return the problems that the columns describe, and their solver."""
         parameters = dict(arguments)
-        epsilon, sensitivity = parameters.pop("epsilon"), parameters.pop("sensitivity")
+        epsilon = parameters.pop("epsilon")
+        sensitivity: Any = parameters.pop("sensitivity")
+        dimension = parameters.pop("dimension") if self._joint else None
+        if self.norm == "l2":
+            sensitivity = L2Sensitivity(sensitivity)
+        elif self.norm == "linf":
+            sensitivity = VectorSensitivity(dimension, sensitivity)
         once = self.guarantee["compositions"] == 1
         metric, method = self.metric(**parameters), "best" if once else "renyi"
-        problem = make_problem(
-            metric, epsilon, sensitivity, method=method, integer=self._integer, **self.guarantee
-        )
+        kind = {"integer": self._integer, "dimension": dimension, **self.guarantee}
+        problem = make_problem(metric, epsilon, sensitivity, method=method, **kind)
         return problem, self.solver or choose_solver(problem, **self.search_settings)  # type: ignore[return-value]
 
     def sized_for(self, problems: DistinctProblems) -> "Program":
@@ -60,6 +67,8 @@ class Program(eqx.Module):
             lambda *x: np.concatenate(x), *(problems.arguments(i, i + 1, 1) for i in picked)
         )
         problem, _ = eqx.filter_eval_shape(self.make_problem, sample)
+        if self._joint:
+            return dataclasses.replace(self, solver=BestJoint.of(problems.axes["dimension"]))
         best = BestNoise.of(jnp.asarray(problems.axes["sensitivity"]), self._integer)
         theorem = best.by_theorem(problem)
         if theorem and not best.may_list_masses:
@@ -88,6 +97,10 @@ class Program(eqx.Module):
     def _integer(self) -> bool:
         return self.search_settings.get("noise") == "integer"
 
+    @property
+    def _joint(self) -> bool:
+        return self.search_settings.get("noise") == "joint"
+
     def __call__(self, arguments: Columns, key: Array) -> tuple[Solution, Array]:
         problem, solver = self.make_problem(arguments)
         cases, shared, _ = flatten(problem)
@@ -95,16 +108,20 @@ class Program(eqx.Module):
         plain = DiscreteLaplace if self._integer else Laplace
 
         def laplace(case: Problem) -> Array:
-            one = eqx.combine(case, shared)
+            one = for_independent_noise(eqx.combine(case, shared))
             value = one.metric.resampled(split_key(key).fresh)(calibrated(plain, one))
             return jnp.where(one.valid, value, jnp.nan)
 
         with trusted():
-            return solve_cases(cases, shared, solver, key), jax.vmap(laplace)(cases)
+            if isinstance(solver, BestJoint):
+                found = solver.solve_cases(cases, shared, key)
+            else:
+                found = solve_cases(cases, shared, solver, key)
+            return found, jax.vmap(laplace)(cases)
 
     def identity(self, axes: Axes, key: Array) -> dict[str, Any]:
         """Describe the sweep by what the caller gave, in a form that JSON keeps exactly."""
-        given = {**self.guarantee, **self.search_settings, "metric": self.metric}
+        given = {**self.guarantee, **self.search_settings, "metric": self.metric, "norm": self.norm}
         given["optimizer"] = given["optimizer"] is not None
         described = {name: _describe(value) for name, value in given.items() if value is not None}
         hashes = {

@@ -16,13 +16,15 @@ from jax import Array
 from rich.console import Console
 from rich.progress import Progress
 
+from r2dpjax.mechanisms import L2Sensitivity, VectorSensitivity
+from r2dpjax.mechanisms.joint.base import dimension_rules
 from r2dpjax.metrics import Metric
-from r2dpjax.runtime.checks import check_count
+from r2dpjax.runtime.checks import as_real, check_count, enforce
 from r2dpjax.runtime.padding import padded
 from r2dpjax.runtime.precision import library_settings, require_float64
 from r2dpjax.runtime.threads import in_threads
 from r2dpjax.runtime.types import ArrayLike
-from r2dpjax.search.choice import Noise, refuse_cap, warn_of_unused
+from r2dpjax.search.choice import Noise, check_dimension, refuse_cap, warn_of_unused
 from r2dpjax.search.execution.program import as_key
 from r2dpjax.search.family.members import FamilyLike
 from r2dpjax.search.family.solver import Optimizer
@@ -39,13 +41,14 @@ _CALLS_PER_CHUNK = 8
 def sweep(
     metric: Callable[..., Metric],
     epsilon: ArrayLike,
-    sensitivity: ArrayLike = 1.0,
+    sensitivity: ArrayLike | L2Sensitivity | VectorSensitivity = 1.0,
     family: FamilyLike | None = None,
     *,
     delta: float = 0.0,
     order: float | None = None,
     compositions: int = 1,
     noise: Noise = None,
+    dimension: ArrayLike | None = None,
     max_rms: float | None = None,
     restarts: int | None = None,
     steps: int | None = None,
@@ -67,15 +70,20 @@ def sweep(
     With ``noise="any"`` or ``"integer"`` every cell gets a table of one size, the quickest that
     serves the most of them, and no other kind of noise is tried. All the tables must fit in 2 GB.
 
+    With ``noise="joint"``, ``dimension`` is the third axis, and no table is among the rivals.
+
     Args:
         metric: A metric class, or a function that builds a metric from ``parameters``.
         epsilon: A target in [1e-6, 100], or a list of them.
-        sensitivity: A number in [1e-12, 1e12], or a list of them.
+        sensitivity: A number in [1e-12, 1e12], or a list of them. For joint noise, an
+            `L2Sensitivity` of those, or a `VectorSensitivity` with those as ``linf``, with
+            ``dimension`` as ``l0``, and with no ``l1``.
         family: The law class, or tuple of them, to search, as in `optimize`.
         delta: One number. Above 0, the guarantee is (``epsilon``, ``delta``)-DP.
         order: One number. If given, the guarantee is Rényi DP of this order.
         compositions: One number: how many uses of the mechanism the guarantee covers.
         noise: The class of noise to search, as in `optimize`.
+        dimension: With ``"joint"``, the number of entries, or a list of them.
         max_rms: With ``"any"`` or ``"integer"``, one cap on the root mean square of the noise.
         restarts: The number of starting points, as in `optimize`.
         steps: The most steps for one start, as in `optimize`.
@@ -116,8 +124,14 @@ def sweep(
     guarantee = {name: x if x is None else float(x) for name, x in guarantee.items()}
     family = tuple(family) if isinstance(family, list) else family
     options = {"noise": noise, "restarts": restarts, "steps": steps, "optimizer": optimizer}
-    program = Program(metric, guarantee, {"family": family, **options})
-    axes = {"epsilon": epsilon, "sensitivity": sensitivity, **parameters}
+    check_dimension(noise, dimension)
+    axes: dict[str, Any] = {"epsilon": epsilon, "sensitivity": sensitivity}
+    norm = None
+    if dimension is not None:
+        norm, axes["sensitivity"] = _norm_and_radius(sensitivity, dimension)
+        axes["dimension"] = dimension
+    program = Program(metric, guarantee, {"family": family, **options}, norm=norm)
+    axes |= parameters
     problems = DistinctProblems(metric, axes, rescale=not isinstance(noise, str))
     if progress is None:
         progress = sys.stderr.isatty() and jax.process_index() == 0
@@ -137,6 +151,21 @@ def sweep(
         gain = (solution.value - laplace) / np.abs(laplace) * (1 if run.maximize else -1)
     solution = dataclasses.replace(solution, searched=run.searched)
     return Grid(**vars(solution), laplace=laplace, gain=gain, axes=problems.axes)
+
+
+def _norm_and_radius(sensitivity: Any, dimension: Any) -> tuple[str | None, Any]:
+    """Take a joint problem's sensitivity apart, since an axis holds plain numbers."""
+    if isinstance(sensitivity, L2Sensitivity):
+        return "l2", sensitivity.l2
+    if not isinstance(sensitivity, VectorSensitivity):
+        enforce(dimension_rules(sensitivity, as_real("dimension", dimension)))
+        return None, sensitivity
+    if not (np.array_equal(sensitivity.l0, dimension) and np.all(sensitivity.l1 == np.inf)):
+        raise ValueError(
+            "a sweep of joint noise takes VectorSensitivity(l0=dimension, linf=...), with no l1, "
+            f"got {sensitivity!r} and dimension={dimension!r}"
+        )
+    return "linf", sensitivity.linf
 
 
 class _Run:
