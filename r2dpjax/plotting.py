@@ -32,6 +32,9 @@ STYLES = {
     "discrete_laplace": ("#555555", "-"),
     "discrete_gaussian": ("#999999", "--"),
     "best_integer": ("#882255", "-"),
+    "k_norm": ("#44aa99", "-."),
+    "joint_staircase": ("#332288", "--"),
+    "best_joint": ("#ddcc77", "-"),
 }
 """The colour and line of each row of a comparison, which colour-blind readers can tell apart."""
 

@@ -155,13 +155,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--l0", type=int, help="how many entries one person can change")
     add("--linf", type=float, help="by how much each")
     add("--l1", type=float, help="by how much in all")
+    add("--l2", type=float, help="in their place, by what Euclidean length; needs --dimension")
+    add("--dimension", type=int, help="draw the noise jointly, for a vector of this many entries")
+    add("--joint", action="store_true", help="the same, with --l0 as the dimension")
     add = design.add_argument_group("the output").add_argument
     rows = [*ROWS, "winner"]
     add(
         "--row",
         type=str.lower,
         choices=rows,
-        help="what to report and save (default: the best R2DP law, or best_integer)",
+        help="what to report and save (default: the best R2DP law, best_integer or best_joint)",
     )
     add("--no-ensemble", action="store_true", help="skip the ensemble, which is slow to compile")
     add("--json", action="store_true", help="print JSON in place of the table")
