@@ -59,6 +59,7 @@ nav:
   - Guides:
       - choosing.md
       - best-noise.md
+      - joint-noise.md
       - sweeps.md
       - accounting.md
       - Tuning DP-SGD: dp-sgd.md

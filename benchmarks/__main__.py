@@ -24,6 +24,7 @@ NAMES = (
     "sampling",
     "accounting",
     "subsampling",
+    "joint",
     "scale",
     "release",
     "records",

@@ -29,6 +29,8 @@ from .mechanisms import DiscreteLaplace as DiscreteLaplace
 from .mechanisms import FreeForm as FreeForm
 from .mechanisms import Gaussian as Gaussian
 from .mechanisms import IntegerFreeForm as IntegerFreeForm
+from .mechanisms import JointStaircase as JointStaircase
+from .mechanisms import KNorm as KNorm
 from .mechanisms import L2Sensitivity as L2Sensitivity
 from .mechanisms import Laplace as Laplace
 from .mechanisms import Mechanism as Mechanism

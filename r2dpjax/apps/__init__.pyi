@@ -13,5 +13,6 @@ from .queries import histogram as histogram
 from .queries import mean as mean
 from .queries import moving_average as moving_average
 from .streams import ContinualCounter as ContinualCounter
+from .vectors import vector_mean as vector_mean
 from .workloads import matrix_mechanism as matrix_mechanism
 from .workloads import total_error as total_error

@@ -8,6 +8,8 @@ from r2dpjax.mechanisms.discrete_laplace import DiscreteLaplace
 from r2dpjax.mechanisms.exponential import R2DPExponential
 from r2dpjax.mechanisms.free_form import FreeForm, IntegerFreeForm
 from r2dpjax.mechanisms.gaussian import Gaussian
+from r2dpjax.mechanisms.joint.k_norm import KNorm
+from r2dpjax.mechanisms.joint.staircase import JointStaircase
 from r2dpjax.mechanisms.laplace import Laplace
 from r2dpjax.mechanisms.r2dp import R2DP
 from r2dpjax.mechanisms.r2dp_gaussian import R2DPGaussian
@@ -27,6 +29,8 @@ __all__ = [
     "FreeForm",
     "Gaussian",
     "IntegerFreeForm",
+    "JointStaircase",
+    "KNorm",
     "L2Sensitivity",
     "Laplace",
     "Mechanism",

@@ -30,6 +30,9 @@ BUILT_IN = [
     r2.FreeForm([0.0, -0.1, -0.95, -1.1], 0.55, 2, centred=0),
     r2.IntegerFreeForm([0.0, -0.1, -0.9, -1.0], 0.6, 2),
     r2.Rounded(r2.Staircase(1.5, 3, step=0.5)),  # falls between integers, so rounding hides nothing
+    # In one dimension, where these tests can list the outputs. test_joint.py has the others.
+    r2.KNorm(0.7, 2.0),
+    r2.JointStaircase(1.5, step=0.25),
 ]
 OWN = [Logistic(np.float64(0.8)), Lopsided(np.float64(2**-6))]
 each = pytest.mark.parametrize("mechanism", BUILT_IN + OWN, ids=oracle.name)
