@@ -25,6 +25,7 @@ NAMES = (
     "accounting",
     "subsampling",
     "training",
+    "joint",
     "scale",
     "release",
     "records",

@@ -11,6 +11,7 @@ from tests import oracle
 from tests.test_files import (
     ACCOUNTING_STEPS,
     EVERY_KIND,
+    JOINT_NOISE,
     LATTICE_NOISE,
     TRAINING_RUNS,
     assert_identical,
@@ -36,6 +37,11 @@ def test_accounting_steps():
 def test_training_runs():
     stored = pickle.loads((Path(__file__).parent / "formats/training-v1.pickle").read_bytes())
     assert_identical(stored, TRAINING_RUNS)
+
+
+def test_joint_noise():
+    stored = pickle.loads((Path(__file__).parent / "formats/joint-v1.pickle").read_bytes())
+    assert_identical(stored, JOINT_NOISE)
 
 
 def test_lattice_noise_and_a_solution_of_several_kinds():

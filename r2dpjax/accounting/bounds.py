@@ -41,8 +41,8 @@ def epsilon_bounds(
     The upper one is `epsilon`'s, and is the one to report. The lower one shows how much any other
     accountant could save. It is a bound for the mechanism's worst pair of outputs, and so for the
     mechanism if some neighbouring inputs give that pair in every use. That is not known for
-    `TruncatedBatches`, for `FixedBatches` that replace a record, or for `Rounded`. For a vector it
-    is that of the change that moves the fewest entries.
+    `TruncatedBatches`, `FixedBatches` that replace a record, `Rounded`, or joint noise other than
+    Euclidean `KNorm`. For a vector it is that of the change that moves the fewest entries.
 
     Args:
         mechanism: A mechanism, or a list of different ones that all see the same people.

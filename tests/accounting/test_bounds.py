@@ -56,6 +56,13 @@ def test_a_replaced_record_that_is_hardly_ever_drawn():
     assert 0.99 * upper <= lower <= r2.epsilon(step, 1e-9 / 50) * 1.001  # one step decides
 
 
+@pytest.mark.parametrize("dimension", [2, 7, 1000])
+def test_euclidean_noise_whose_one_use_is_exact(dimension):
+    noise = r2.KNorm(3.0, r2.L2Sensitivity(1.0), dimension)
+    lower, upper = r2.epsilon_bounds(noise, 1e-3)
+    assert 0.998 * upper <= lower < upper * (1 - 1e-8)
+
+
 def test_the_ends():
     bounds = r2.epsilon_bounds
     assert bounds(r2.Laplace(0.5), 0.0, 4) == pytest.approx((2.0, 2.0), rel=1e-5)
