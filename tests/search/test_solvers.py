@@ -1,5 +1,7 @@
 """The solver interface, and the table of comparison rows."""
 
+import itertools
+
 import dp_accounting
 import jax
 import numpy as np
@@ -98,7 +100,8 @@ def test_many_uses_of_truncated_laplace_noise_share_delta(method):
 @pytest.mark.slow
 def test_the_rows_under_a_delta(tmp_path):
     found = r2.compare(r2.Lp(2), 1.0, delta=0.2, family=None, restarts=1, steps=10)
-    assert list(found) == [name for name in rows.ROWS if name != "ensemble"][:-3]
+    real = itertools.takewhile(lambda name: name != "discrete_laplace", rows.ROWS)
+    assert list(found) == [name for name in real if name != "ensemble"]
     assert (
         list(found)[-2:] == ["truncated_laplace", found.winner] == ["truncated_laplace", "best_any"]
     )
