@@ -1,5 +1,7 @@
 """Gaussian differential privacy: one number μ for a whole trade-off curve."""
 
+from typing import cast
+
 import numpy as np
 from jax import Array
 
@@ -98,6 +100,8 @@ def gdp(mechanism: Mechanisms, compositions: ArrayLike = 1, *, floor: ArrayLike 
     if (shift := gaussian_shift(uses)) is not None:
         return refuse_nan(nan_unless(to_jax(shift + 0 * floor), valid))
     shape, once = np.broadcast_shapes(batch_shape_of(uses), floor.shape), is_one_exact_use(uses)
+    if 0 in shape:
+        return to_jax(cast(Array, np.zeros(shape)))
     found = to_numpy(solve_members(_largest_distance, (uses, once, floor), shape))
     mu, epsilon, alpha = (found[..., i] for i in range(3))
     if is_traced(uses, floor):

@@ -119,6 +119,8 @@ def _of_run(problem: tuple[Uses, _Alphas]) -> Array:
 def _composed(uses: Uses, alpha: Array) -> Array:
     """Return the curve of a run, with one profile for each member of its batch."""
     shape = np.broadcast_shapes(batch_shape_of(uses), np.shape(alpha))
+    if not math.prod(shape):
+        return cast(Array, np.zeros(shape))
     batch = np.broadcast_shapes(batch_shape_of(uses), (1,) * len(shape))
     shared = [axis for axis, size in enumerate(batch) if size == 1]
     last = list(range(-len(shared), 0))

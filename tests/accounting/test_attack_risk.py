@@ -67,6 +67,9 @@ def test_rates_and_runs_broadcast_along_any_axes():
 
 def test_the_ends():
     assert r2.gdp([]) == 0
+    none = r2.Laplace(np.ones(0))
+    empty = r2.gdp(none), r2.tradeoff(r2.Laplace(1.0), [], 2), *r2.epsilon_bounds(none, 1e-6, 2)
+    assert [x.shape for x in empty] == [(0,)] * 4
     assert r2.gdp(r2.Laplace(1.0), 0) < 1e-9
     assert r2.tradeoff(r2.Laplace(1.0), 0.25, 0) == pytest.approx(0.75)
     assert r2.gdp(r2.Laplace(10.0), 50) == math.inf

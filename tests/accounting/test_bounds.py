@@ -63,6 +63,7 @@ def test_euclidean_noise_whose_one_use_is_exact(dimension):
     assert 0.998 * upper <= lower < upper * (1 - 1e-8)
 
 
+@pytest.mark.slow
 def test_the_ends():
     bounds = r2.epsilon_bounds
     assert bounds(r2.Laplace(0.5), 0.0, 4) == pytest.approx((2.0, 2.0), rel=1e-5)
@@ -72,6 +73,7 @@ def test_the_ends():
     assert bounds(r2.TruncatedLaplace(1.0, 1e-3), 1e-3, 2) == (math.inf, math.inf)
 
 
+@pytest.mark.slow
 def test_arrays_broadcast_and_a_vector_takes_its_fullest_change():
     noise = r2.Laplace(np.array([[1.0], [2.0]]), r2.VectorSensitivity(l0=5, linf=1.0, l1=2.5))
     lower, upper = r2.epsilon_bounds(noise, [1e-3, 1e-6], 10)

@@ -15,6 +15,7 @@ def sampled(sigma, q=0.01):
     return r2.Subsampled(r2.Gaussian(sigma), q)
 
 
+@pytest.mark.slow
 def test_it_costs_what_the_list_does():
     steps, counts = [r2.Laplace(0.1), sampled(1.0), r2.ApproximateDP(0.1, 1e-9)], [2, 30, 1]
     both = r2.Composed(steps, counts)
@@ -63,6 +64,7 @@ def test_sampled_pure_steps_keep_their_largest_loss_at_high_orders():
     assert least <= r2.rdp(step, 1000.0) <= r2.epsilon(step)
 
 
+@pytest.mark.slow
 def test_a_short_schedule_is_its_list_and_other_axes_are_a_batch():
     sigmas, counts = np.array([[2.0, 1.5, 1.0], [1.0, 1.0, 3.0]]), [10, 0, 30]
     schedule = r2.Composed(sampled(sigmas, [0.01, 0.5, 0.02]), counts)
