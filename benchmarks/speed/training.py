@@ -187,7 +187,7 @@ def _allocation(sigma: float, steps: int, quick: bool) -> tuple[Timed, Timed]:
     finer = max(
         _gap(ours.result) / _gap(coarse.result), (coarse.seconds / ours.seconds / _PATIENCE) ** 0.5
     )
-    return ours, _timed(lambda: theirs(grid * finer))
+    return ours, _timed(lambda: theirs(float(grid * finer)))
 
 
 def _beside_opake(sigma: float, q: float, steps: int) -> tuple[Timed, Timed]:
@@ -204,7 +204,7 @@ def _beside_opake(sigma: float, q: float, steps: int) -> tuple[Timed, Timed]:
 def _imports(module: str) -> bool:
     try:
         importlib.import_module(module)
-    except ImportError as error:
+    except (ImportError, TypeError) as error:  # opake raises the second on Python 3.11
         print(f"Skipping the row for {module}: {error}")
         return False
     return True
