@@ -13,7 +13,7 @@ from r2dpjax.accounting.concentrated import zcdp
 from r2dpjax.accounting.gaussian_dp import gdp
 from r2dpjax.accounting.profile import is_one_exact_use
 from r2dpjax.accounting.renyi import ORDERS, rdp
-from r2dpjax.accounting.uses import Uses
+from r2dpjax.accounting.uses import Uses, batch_shape_of
 from r2dpjax.numerics.roots import implicit, last_below
 from r2dpjax.pairs.pieces import times
 from r2dpjax.runtime.arrays import using_numpy
@@ -155,8 +155,9 @@ def calibrate(
     totals = {"epsilon": epsilon, "rho": rho, "advantage": advantage, "mu": mu}
     target = _as_target(totals, delta, order, uses)
     valid = valid & validate(uses)
-    numbers = [count for _, count in uses] + [x for x in target[:3] if x is not None]
-    shape = np.broadcast_shapes(*(m.batch_shape for m, _ in uses), *map(np.shape, numbers))
+    shape = np.broadcast_shapes(
+        batch_shape_of(uses), *(x.shape for x in target[:3] if x is not None)
+    )
     factor: Any
     if is_concrete(uses, target):
         with job(small=suits_numpy(math.prod(shape))):

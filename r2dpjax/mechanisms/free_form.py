@@ -34,7 +34,15 @@ from r2dpjax.pairs import Pair
 from r2dpjax.pairs.rounding import FEW_ULPS
 from r2dpjax.pairs.shifted_table import ShiftedTablePair, most_shifts
 from r2dpjax.runtime.arrays import xp
-from r2dpjax.runtime.checks import POSITIVE, PROBABILITY, Interval, Rule, as_real, parameter
+from r2dpjax.runtime.checks import (
+    POSITIVE,
+    PROBABILITY,
+    Interval,
+    Rule,
+    as_real,
+    parameter,
+    whole_rule,
+)
 from r2dpjax.runtime.derivatives import first_derivative_only
 from r2dpjax.runtime.tracing import array_module
 from r2dpjax.runtime.types import Numeric, Parameter, Shape
@@ -168,7 +176,7 @@ class FreeForm(Tabulated):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield Rule("cells", self.cells, self.cells == self.cells.round(), "a whole number")
+        yield whole_rule("cells", self.cells)
         yield Rule("centred", self.centred, self.centred == self.centred.round(), "0 or 1")
         yield from finite_l0_rules(self.sensitivity, "each changed entry can cross a cell's edge")
 

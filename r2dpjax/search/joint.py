@@ -29,7 +29,7 @@ from r2dpjax.search.free_form.best import BestNoise, shaped_rivals
 from r2dpjax.search.free_form.theorem import theorem_applies, with_proof
 from r2dpjax.search.guarantees import Approximate, Pure
 from r2dpjax.search.problem import Batch, Problem, features, is_on_host
-from r2dpjax.search.solution import JOINT_NOISE, Solution, Status
+from r2dpjax.search.solution import JOINT_NOISE, Solution, Status, reshaped
 from r2dpjax.search.solver import Proposal, Solver, named
 
 _TIE = 1e-8
@@ -196,15 +196,15 @@ class BestJoint(eqx.Module):
         shape, batch = batch.shape, batch._replace(shape=flat)
         if not (flat[0] and is_on_host(batch, key)):
             found = [x.solve(batch, key, method) for x in self.quick_candidates(problem)]
-            return _reshaped(_best_of(problem, found), 1, shape)
+            return reshaped(_best_of(problem, found), 1, shape)
         first, *others = _joint_candidates(problem)
         found = [first.solve(batch, key, method)]
         if np.all(found[0].code == Status.OPTIMAL):
-            return _reshaped(_best_of(problem, found), 1, shape)
+            return reshaped(_best_of(problem, found), 1, shape)
         found += [x.solve(batch, key, method) for x in others]
         if rivals is not None:
-            found += [_reshaped(rival, len(shape), flat) for rival in rivals]
-            return _reshaped(_best_of(problem, found), 1, shape)
+            found += [reshaped(rival, len(shape), flat) for rival in rivals]
+            return reshaped(_best_of(problem, found), 1, shape)
         found += [x.solve(batch, key, method) for x in _classic_candidates(problem)]
         tables = BestNoise.of(for_independent_noise(problem).sensitivity, integer=False)
         if tables.takes(problem) and _tables_may_win(problem, found):
@@ -212,7 +212,7 @@ class BestJoint(eqx.Module):
             thorough &= self.has_single or not _is_euclidean(problem)
             candidate = Candidate(tables, "independent")
             found.append(candidate.solve(batch, key, method, thorough=thorough))
-        return _reshaped(_best_of(problem, found), 1, shape)
+        return reshaped(_best_of(problem, found), 1, shape)
 
 
 def _joint_candidates(problem: Problem) -> Iterator[Candidate]:
@@ -295,7 +295,3 @@ def _parts(
             yield from _parts(option.which, option.options, chosen)
         elif chosen.any():
             yield np.flatnonzero(chosen), jax.tree.map(lambda x, rows=chosen: x[rows], option)
-
-
-def _reshaped(solution: Solution, axes: int, shape: Sequence[int]) -> Solution:
-    return jax.tree.map(lambda x: x.reshape((*shape, *x.shape[axes:]))[()], solution)

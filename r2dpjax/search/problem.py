@@ -21,7 +21,7 @@ from r2dpjax.mechanisms.sensitivity import (
 )
 from r2dpjax.metrics.assumptions import is_function_of_loss
 from r2dpjax.metrics.base import Data, Metric, as_metric
-from r2dpjax.runtime.checks import POSITIVE, Interval, Rule, as_real, validate
+from r2dpjax.runtime.checks import POSITIVE, Interval, Rule, as_real, validate, whole_rule
 from r2dpjax.runtime.kernels import trusted, widen
 from r2dpjax.runtime.tracing import (
     array_module,
@@ -130,7 +130,7 @@ def _checked(problem: Problem, integer: bool) -> Problem:
     if problem.max_rms is not None:
         limits.append(("max_rms", problem.max_rms, POSITIVE))
     rules = [Rule(name, x, allowed.contains(x), allowed) for name, x, allowed in limits]
-    rules.append(Rule("compositions", count, count == count.round(), "a whole number"))
+    rules.append(whole_rule("compositions", count))
     rules += whole_rules(sensitivity) if integer else []
     if problem.dimension is not None:
         rules += dimension_rules(sensitivity, problem.dimension)

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from r2dpjax.metrics import Lp
 from r2dpjax.runtime.arrays import using_numpy
 from r2dpjax.runtime.kernels import trusted
 from r2dpjax.runtime.precision import float64, to_numpy
-from r2dpjax.runtime.tracing import is_traced
+from r2dpjax.runtime.tracing import array_module, is_traced
 from r2dpjax.search.assorted import MixedBatch
 
 R2DP_NOISE = "R²DP noise"
@@ -246,3 +247,10 @@ class Solution(eqx.Module):
         shown = ("mechanism", "value", "epsilon", "bound", "gap")
         fields = [f"{name}={getattr(self, name)}" for name in shown]
         return f"Solution({', '.join(fields)}, status={getattr(status, 'name', status)})"
+
+
+def reshaped(solution: Solution, axes: int, shape: Sequence[int]) -> Solution:
+    """Give a solution's first ``axes`` axes, which are its batch, another shape."""
+    return jax.tree.map(
+        lambda x: array_module(x).reshape(x, (*shape, *np.shape(x)[axes:]))[()], solution
+    )

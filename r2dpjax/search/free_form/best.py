@@ -4,7 +4,7 @@ Under a transformation nothing can depend on the numbers, so one solver of one s
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, TypeAlias
 
 import equinox as eqx
@@ -39,7 +39,7 @@ from r2dpjax.search.free_form.theorem import (
     theorem_applies,
 )
 from r2dpjax.search.problem import Batch, Problem, features, is_on_host
-from r2dpjax.search.solution import Solution, Status
+from r2dpjax.search.solution import Solution, Status, reshaped
 from r2dpjax.search.solver import Solver
 from r2dpjax.search.two_rate.solver import TwoRateSolver
 
@@ -221,7 +221,7 @@ class BestNoise(eqx.Module):
         too_large = self._solve_directly(problem, best, attempt)
         if rivals is not None:
             for rival in rivals if (best.code != Status.OPTIMAL).any() else ():
-                best.offer(best.rows, _reshaped(rival, len(batch.shape), (count,)), bounded=False)
+                best.offer(best.rows, reshaped(rival, len(batch.shape), (count,)), bounded=False)
         elif self.integer:
             offer(unsettled("integer", too_large), _integer_rivals(problem))
         else:
@@ -234,7 +234,7 @@ class BestNoise(eqx.Module):
             wanted = unsettled("rounded", too_large & ~fits) & large
             offer(wanted, map(RoundingSolver, shaped_rivals(problem)))
             too_large &= ~(fits & best.is_of_kind(mechanisms.Rounded))
-        found = _reshaped(best.solution(too_large), 1, batch.shape)
+        found = reshaped(best.solution(too_large), 1, batch.shape)
         found = with_bound(batch, found, self.integer, method) if thorough else found
         return dataclasses.replace(found, searched=searched)
 
@@ -294,7 +294,3 @@ def _choose(gaps: np.ndarray, aim: np.ndarray) -> np.ndarray:
     """Return the quickest size that meets the aim, or else that comes near the least gap."""
     least = gaps.min(1)
     return np.argmax(gaps <= np.where(least <= aim, aim, _NEAR * least)[:, None], axis=1)
-
-
-def _reshaped(solution: Solution, axes: int, shape: Sequence[int]) -> Solution:
-    return jax.tree.map(lambda x: np.reshape(x, (*shape, *np.shape(x)[axes:]))[()], solution)
